@@ -1,0 +1,217 @@
+//! The store that needs no server.
+
+mod janitor;
+mod shard;
+
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use parking_lot::Mutex;
+use shard::{Key, Shard};
+use siphasher::sip128::SipHasher13;
+use smallvec::SmallVec;
+
+use crate::{
+    Clock, Entry, Health, Operation, Outcome, Reply, State, Store, StoreError, StoreErrorKind,
+    SystemClock,
+};
+
+/// Counters in this process's memory. Clones share them.
+///
+/// It frees counters within about a second of their running out. At its capacity it gives up
+/// little-used ones to make room, but never those of a subject that is exhausted or being denied.
+/// If it finds no others, a new subject gets [`StoreErrorKind::Full`].
+///
+/// ```
+/// use tower_weir_core::MemoryStore;
+///
+/// let store = MemoryStore::builder().capacity(50_000).build();
+/// assert!(store.is_empty());
+/// ```
+#[derive(Clone)]
+pub struct MemoryStore(Arc<Shared>);
+
+struct Shared {
+    shards: Box<[Mutex<Shard>]>,
+    len: AtomicUsize,
+    capacity: usize,
+    secret: [u64; 2],
+    clock: Box<dyn Clock>,
+}
+
+/// Sets a [`MemoryStore`] up.
+#[derive(Debug)]
+#[must_use]
+pub struct MemoryStoreBuilder {
+    capacity: usize,
+    clock: Box<dyn Clock>,
+}
+
+impl MemoryStoreBuilder {
+    /// The most pairs of rule and subject to keep; one million unless set. Memory is taken as
+    /// they come.
+    pub fn capacity(self, capacity: usize) -> Self {
+        Self { capacity: capacity.clamp(1, u32::MAX as usize), ..self }
+    }
+
+    /// Where time comes from; the system clock unless set.
+    pub fn clock(self, clock: impl Clock) -> Self {
+        Self { clock: Box::new(clock), ..self }
+    }
+
+    /// Makes the store.
+    pub fn build(self) -> MemoryStore {
+        // Room is made within a shard, so each must hold enough subjects to choose from.
+        let shards = (self.capacity / 4_096).clamp(1, 64).next_power_of_two();
+        let random = RandomState::new();
+        let shared = Arc::new(Shared {
+            shards: (0..shards).map(|_| Mutex::default()).collect(),
+            len: AtomicUsize::new(0),
+            capacity: self.capacity,
+            secret: [random.hash_one(0), random.hash_one(1)],
+            clock: self.clock,
+        });
+        janitor::look_after(&shared);
+        MemoryStore(shared)
+    }
+}
+
+impl MemoryStore {
+    /// A store for up to a million subjects, on the system clock.
+    pub fn new() -> Self {
+        Self::builder().build()
+    }
+
+    /// Starts on a store with other settings.
+    pub fn builder() -> MemoryStoreBuilder {
+        MemoryStoreBuilder { capacity: 1_000_000, clock: Box::new(SystemClock) }
+    }
+
+    /// How many pairs of rule and subject are kept now.
+    pub fn len(&self) -> usize {
+        self.0.len.load(Ordering::Relaxed)
+    }
+
+    /// Whether nothing is kept.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+}
+
+impl Default for MemoryStore {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for MemoryStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemoryStore").field("len", &self.len()).finish_non_exhaustive()
+    }
+}
+
+impl Store for MemoryStore {
+    fn apply(&self, operation: &Operation<'_>) -> Reply {
+        if let [entry] = operation.entries() {
+            let key = self.0.key(entry);
+            let now = self.0.clock.now();
+            let mut shard = self.0.shards[self.0.shard_of(key)].lock();
+            if let Some(slot) = shard.find(key) {
+                let outcome = operation.apply_to(std::slice::from_mut(shard.state(slot)), now);
+                shard.rank(slot, operation.action(), entry, &outcome.verdicts[0]);
+                return Reply::ready(Ok(outcome));
+            }
+        }
+        Reply::ready(self.0.apply_to_copies(operation))
+    }
+
+    fn health(&self) -> Health {
+        Health::Up
+    }
+}
+
+impl Shared {
+    /// A keyed 128-bit hash stands for the subject: its size is fixed, and no caller can aim at
+    /// another's without the secret.
+    #[inline]
+    fn key(&self, entry: &Entry<'_>) -> Key {
+        let hasher =
+            SipHasher13::new_with_keys(self.secret[0] ^ entry.scope().fingerprint, self.secret[1]);
+        hasher.hash(entry.subject().as_bytes()).as_u64()
+    }
+
+    #[inline]
+    fn shard_of(&self, key: Key) -> usize {
+        key.1 as usize & (self.shards.len() - 1)
+    }
+
+    /// The general way, for new subjects and several entries. It works on copies so that a full
+    /// store can refuse the operation whole.
+    fn apply_to_copies(&self, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
+        let keys: SmallVec<[Key; 4]> =
+            operation.entries().iter().map(|entry| self.key(entry)).collect();
+        // Locks are taken in one order, so two operations cannot wait on each other.
+        let mut order: SmallVec<[usize; 4]> = keys.iter().map(|key| self.shard_of(*key)).collect();
+        order.sort_unstable();
+        order.dedup();
+        let mut shards: SmallVec<[_; 4]> =
+            order.iter().map(|index| self.shards[*index].lock()).collect();
+        let home = |key: Key| order.partition_point(|index| *index < self.shard_of(key));
+
+        let now = self.clock.now();
+        let mut states: SmallVec<[State; 4]> = SmallVec::new();
+        for key in &keys {
+            let shard = &mut shards[home(*key)];
+            states.push(shard.find(*key).map(|slot| shard.state(slot).clone()).unwrap_or_default());
+        }
+        let outcome = operation.apply_to(&mut states, now);
+
+        for (key, state) in keys.iter().zip(&states) {
+            let shard = &mut shards[home(*key)];
+            if !state.is_empty() && shard.find(*key).is_none() {
+                if !self.reserve() && !shard.evict(now, &keys) {
+                    return Err(self.full());
+                }
+                shard.insert(*key);
+            }
+        }
+        for (index, (key, state)) in keys.iter().zip(states).enumerate() {
+            let shard = &mut shards[home(*key)];
+            if let Some(slot) = shard.find(*key) {
+                *shard.state(slot) = state;
+                shard.rank(
+                    slot,
+                    operation.action(),
+                    &operation.entries()[index],
+                    &outcome.verdicts[index],
+                );
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn reserve(&self) -> bool {
+        let grow = |len| (len < self.capacity).then_some(len + 1);
+        self.len.fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow).is_ok()
+    }
+
+    fn full(&self) -> StoreError {
+        let cause = format!(
+            "the memory store is full of exhausted subjects; raise its capacity of {}",
+            self.capacity
+        );
+        StoreError::new(StoreErrorKind::Full, cause)
+    }
+
+    fn sweep(&self) {
+        for shard in &self.shards {
+            let mut shard = shard.lock();
+            self.len.fetch_sub(shard.sweep(self.clock.now()), Ordering::Relaxed);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,93 @@
+use std::time::Duration;
+
+use super::*;
+use crate::{Action, FakeClock, Limit, Scope};
+
+fn store(capacity: usize) -> (MemoryStore, FakeClock) {
+    let clock = FakeClock::new();
+    (MemoryStore::builder().capacity(capacity).clock(clock.clone()).build(), clock)
+}
+
+fn charge(store: &MemoryStore, subjects: &[&str], limit: &str) -> Result<Outcome, StoreError> {
+    let (scope, limits) = (Scope::new("weir", "rule"), [limit.parse::<Limit>().unwrap()]);
+    let entries: Vec<_> =
+        subjects.iter().map(|subject| Entry::new(&scope, subject, &limits)).collect();
+    store.apply(&Operation::new(Action::Charge, &entries)).take_ready().unwrap()
+}
+
+fn used(outcome: Result<Outcome, StoreError>) -> u64 {
+    outcome.unwrap().verdicts()[0].usages()[0].used()
+}
+
+#[cfg(feature = "testing")]
+#[tokio::test]
+async fn it_conforms() {
+    let (store, clock) = store(1_000_000);
+    crate::testing::check_store(&store).await;
+    crate::testing::check_store_over_time(&store, &clock).await;
+}
+
+#[test]
+fn threads_together_get_exactly_the_limit() {
+    let (store, _) = store(1_000_000);
+    let run = |subjects: [&str; 2]| {
+        (0..2_000).filter(|_| charge(&store, &subjects, "1500/hour").unwrap().is_admitted()).count()
+    };
+    let admitted: usize = std::thread::scope(|threads| {
+        let orders = [["a", "b"], ["b", "a"], ["a", "c"], ["c", "a"]];
+        orders
+            .map(|order| threads.spawn(move || run(order)))
+            .map(|thread| thread.join().unwrap())
+            .iter()
+            .sum()
+    });
+    assert_eq!(admitted, 1_500);
+}
+
+#[test]
+fn idle_subjects_are_freed_with_no_further_traffic() {
+    let (store, clock) = store(1_000_000);
+    for subject in 0..10_000 {
+        charge(&store, &[&subject.to_string()], "5/minute").unwrap();
+    }
+    charge(&store, &["stays"], "5/hour").unwrap();
+    assert_eq!(store.len(), 10_001);
+    clock.advance(Duration::from_secs(60));
+    for _ in 0..600 {
+        if store.len() > 1 {
+            std::thread::sleep(Duration::from_millis(50));
+        }
+    }
+    assert_eq!(store.len(), 1);
+    assert_eq!(used(charge(&store, &["stays"], "5/hour")), 2);
+}
+
+#[test]
+fn a_flood_of_new_subjects_frees_no_exhausted_or_busy_caller() {
+    for capacity in [100, 20_000] {
+        let (store, _) = store(capacity);
+        for _ in 0..5 {
+            charge(&store, &["exhausted"], "5/minute").unwrap();
+        }
+        for _ in 0..3 {
+            charge(&store, &["busy"], "5/minute").unwrap();
+        }
+        for subject in 0..capacity * 3 {
+            assert!(charge(&store, &[&subject.to_string()], "5/minute").unwrap().is_admitted());
+        }
+        assert_eq!(store.len(), capacity);
+        assert!(!charge(&store, &["exhausted"], "5/minute").unwrap().is_admitted());
+        assert_eq!(used(charge(&store, &["busy"], "5/minute")), 4);
+    }
+}
+
+#[test]
+fn a_store_full_of_exhausted_subjects_refuses_a_new_one_and_charges_nothing() {
+    let (store, clock) = store(3);
+    charge(&store, &["a", "b"], "1/minute").unwrap();
+    charge(&store, &["known"], "5/hour").unwrap();
+    let error = charge(&store, &["known", "new"], "5/hour").unwrap_err();
+    assert_eq!(error.kind(), StoreErrorKind::Full);
+    clock.advance(Duration::from_secs(60));
+    assert_eq!(used(charge(&store, &["known", "new"], "5/hour")), 2);
+}

@@ -1,0 +1,147 @@
+//! An operation, as a pure function of the states and the time.
+
+use super::counter::{Counter, Level, window_end};
+use super::{BAN, STRIKES, State};
+use crate::{Action, Algorithm, Ban, Entry, Limit, Operation, Outcome, Timestamp, Usage, Verdict};
+
+impl Operation<'_> {
+    /// Carries the operation out on `states`, which holds one state for each entry, in order.
+    ///
+    /// This defines what every store must do. Save each state whose verdict
+    /// [has changed](Verdict::has_changed) it, until it [expires](State::expires_at).
+    #[inline]
+    pub fn apply_to(&self, states: &mut [State], now: Timestamp) -> Outcome {
+        let mut outcome = Outcome::new(now, []);
+        let mut admitted = true;
+        for (entry, state) in self.entries().iter().zip(states.iter_mut()) {
+            let verdict = state.judge(entry, now.0);
+            admitted &= verdict.fits || verdict.shadow;
+            outcome.verdicts.push(verdict);
+        }
+        for ((entry, state), verdict) in
+            self.entries().iter().zip(states).zip(&mut outcome.verdicts)
+        {
+            match self.action() {
+                Action::Charge if !verdict.fits => state.strike(entry, verdict),
+                Action::Charge if admitted => state.charge(entry, verdict),
+                Action::Charge | Action::Peek => {}
+                Action::Record => state.charge(entry, verdict),
+                Action::Refund => state.refund(entry, verdict),
+                Action::Clear => state.clear(entry, verdict, |id| id == BAN),
+                Action::Reset => state.clear(entry, verdict, |_| false),
+            }
+        }
+        outcome
+    }
+}
+
+impl State {
+    /// Says whether the entry's cost fits, charging nothing.
+    #[inline]
+    fn judge(&mut self, entry: &Entry<'_>, now: u64) -> Verdict {
+        let changed = self.follow_clock(now);
+        let now = now.max(self.stamp);
+        let banned_until = entry.ban().and_then(|ban| self.banned_until(&ban, now));
+        let mut verdict = Verdict::new(now, entry.is_shadow(), banned_until, changed);
+        for limit in entry.limits() {
+            let usage = self.usage(limit, now, entry.cost());
+            verdict.fits &= usage.fits;
+            verdict.usages.push(usage);
+        }
+        verdict
+    }
+
+    #[inline]
+    fn usage(&self, limit: &Limit, now: u64, cost: u64) -> Usage {
+        let counter = self.get(limit.period().id());
+        let used = counter.map_or(0, |counter| counter.used(limit, now));
+        let room = limit.capacity().checked_sub(cost).filter(|_| limit.amount() > 0);
+        let fits = room.is_some_and(|room| used <= room);
+        let resets_at = match counter.filter(|_| used > 0) {
+            Some(counter) => counter.falls_to(limit, room.filter(|_| !fits).unwrap_or(0)),
+            None if matches!(limit.algorithm(), Algorithm::Fixed | Algorithm::Calendar) => {
+                window_end(limit, now)
+            }
+            None => now,
+        };
+        Usage { used, resets_at, fits, possible: room.is_some(), near: false }
+    }
+
+    /// A ban that the policy has since shortened ends early.
+    fn banned_until(&self, ban: &Ban, now: u64) -> Option<u64> {
+        let counter = self.get(BAN)?;
+        Some(counter.expires_at().min(counter.opened + ban.length().micros()))
+            .filter(|ends| now < *ends)
+    }
+
+    #[inline]
+    fn charge(&mut self, entry: &Entry<'_>, verdict: &mut Verdict) {
+        let (now, cost) = (verdict.at, entry.cost());
+        for (limit, usage) in entry.limits().iter().zip(&mut verdict.usages) {
+            if cost == 0 || limit.amount() == 0 {
+                continue;
+            }
+            if usage.used == 0 {
+                self.put(Counter::open(limit, now, cost), now);
+            }
+            let Some(counter) = self.get_mut(limit.period().id()) else { continue };
+            if usage.used > 0 {
+                counter.add(limit, now, cost);
+            }
+            usage.used = counter.used(limit, now);
+            usage.resets_at = counter.falls_to(limit, 0);
+            let left = limit.capacity().saturating_sub(usage.used);
+            usage.near =
+                !counter.warned && left * 100 < limit.capacity() * u64::from(entry.near_limit());
+            counter.warned |= usage.near;
+            (self.stamp, verdict.changed) = (now, true);
+        }
+        verdict.charged = true;
+    }
+
+    /// Counts a denial towards a ban. Denials during a ban do not lengthen it.
+    fn strike(&mut self, entry: &Entry<'_>, verdict: &mut Verdict) {
+        let (Some(ban), None) = (entry.ban(), verdict.banned_until) else { return };
+        let now = verdict.at;
+        let (ends, strikes) = match self.get(STRIKES).map(|counter| &counter.level) {
+            Some(&Level::Window { ends, used }) if now < ends => (ends, used + 1),
+            _ => (now + ban.within().micros(), 1),
+        };
+        if strikes < ban.after().into() {
+            self.put(Counter::window(STRIKES, now, ends, strikes), now);
+        } else {
+            let ends = now + ban.length().micros();
+            self.remove(STRIKES);
+            self.put(Counter::window(BAN, now, ends, 1), now);
+            verdict.banned_until = Some(ends);
+        }
+        (self.stamp, verdict.changed) = (now, true);
+    }
+
+    fn refund(&mut self, entry: &Entry<'_>, verdict: &mut Verdict) {
+        let now = verdict.at;
+        for (limit, usage) in entry.limits().iter().zip(&verdict.usages) {
+            let id = limit.period().id();
+            let Some(counter) = self.get_mut(id).filter(|_| usage.used > 0) else { continue };
+            counter.refund(limit, now, entry.cost(), entry.charged_at().map(|at| at.0));
+            if counter.used(limit, now) == 0 {
+                self.remove(id);
+            }
+            (self.stamp, verdict.changed) = (now, true);
+        }
+        self.judge_again(entry, verdict);
+    }
+
+    fn clear(&mut self, entry: &Entry<'_>, verdict: &mut Verdict, keep: fn(u32) -> bool) {
+        verdict.changed |= !self.is_empty();
+        self.counters.retain(|counter| keep(counter.id));
+        self.judge_again(entry, verdict);
+    }
+
+    fn judge_again(&mut self, entry: &Entry<'_>, verdict: &mut Verdict) {
+        *verdict = Verdict { changed: verdict.changed, ..self.judge(entry, verdict.at) };
+        if self.is_empty() {
+            self.stamp = 0;
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! What a store keeps for one rule and subject, and how an operation changes it.
+//!
+//! Nothing here reads a clock or does I/O. Times are microseconds since the epoch.
+//!
+//! Each counter describes itself: it can say how much is in use, and when that falls, whatever
+//! algorithm the policy now names. So a denial writes nothing, and usage outlives the policy.
+
+mod apply;
+mod bucket;
+mod codec;
+mod counter;
+mod sliding;
+
+use smallvec::SmallVec;
+
+pub use codec::DecodeError;
+use counter::Counter;
+
+use crate::clock::SECOND;
+use crate::{Period, Timestamp};
+
+/// Usage stops growing here, the most that its stored field holds.
+const MAX_USED: u64 = (1 << 48) - 1;
+
+/// How far the clock may be behind the last write before the state is moved to meet it.
+/// Until then time stands still for the state, which keeps calendar windows on the calendar.
+const MAX_CLOCK_LAG: u64 = 3_600 * SECOND;
+
+/// Counters are named by their period. These two names are no period.
+const STRIKES: u32 = 0x4000_0001;
+const BAN: u32 = 0x4000_0002;
+
+/// The counters and ban of one subject under one rule.
+///
+/// A store that can lock its rows needs no algorithms of its own: it [decodes](Self::decode) each
+/// entry's state, calls [`Operation::apply_to`](crate::Operation::apply_to), and
+/// [encodes](Self::encode) what changed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct State {
+    /// The time of the last write. This state never sees an earlier one.
+    stamp: u64,
+    counters: SmallVec<[Counter; 1]>,
+}
+
+impl State {
+    /// When nothing here will matter any more, or `None` if there is nothing to keep.
+    #[inline]
+    pub fn expires_at(&self) -> Option<Timestamp> {
+        self.counters.iter().map(Counter::expires_at).max().map(Timestamp)
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.counters.is_empty()
+    }
+
+    #[inline]
+    fn get(&self, id: u32) -> Option<&Counter> {
+        self.counters.iter().find(|counter| counter.id == id)
+    }
+
+    #[inline]
+    fn get_mut(&mut self, id: u32) -> Option<&mut Counter> {
+        self.counters.iter_mut().find(|counter| counter.id == id)
+    }
+
+    fn remove(&mut self, id: u32) {
+        self.counters.retain(|counter| counter.id != id);
+    }
+
+    /// Puts a counter in the place of any other of its name, and drops those that have run out.
+    fn put(&mut self, counter: Counter, now: u64) {
+        self.counters.retain(|old| old.id != counter.id && old.expires_at() > now);
+        self.counters.reserve_exact(1);
+        self.counters.push(counter);
+    }
+
+    /// Meets a clock that has stepped far back as if no time had passed since the last write:
+    /// nothing is refilled, and nobody waits for the clock to catch up. Returns whether it did.
+    #[inline]
+    fn follow_clock(&mut self, now: u64) -> bool {
+        let lag = self.stamp.saturating_sub(now);
+        if lag > MAX_CLOCK_LAG {
+            self.stamp = now;
+            self.counters.iter_mut().for_each(|counter| counter.move_back(lag));
+        }
+        lag > MAX_CLOCK_LAG
+    }
+}
+
+/// The longest that the counter of this name can hold a unit in a window, if it is a name.
+fn longest_window(id: u32) -> Option<u64> {
+    match id {
+        STRIKES | BAN => Some(Period::LONGEST.micros()),
+        _ => Period::from_id(id).map(Period::longest_window),
+    }
+}

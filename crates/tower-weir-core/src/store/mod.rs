@@ -1,0 +1,79 @@
+//! The contract between a limiter and whatever keeps its counters.
+
+mod error;
+mod operation;
+mod outcome;
+mod reply;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use error::{StoreError, StoreErrorKind};
+pub use operation::{Action, Entry, Operation, Scope};
+pub use outcome::{Outcome, Usage, Verdict};
+pub use reply::Reply;
+
+/// Keeps counters, and changes all that one request touches as one step.
+///
+/// [`Operation::apply_to`] defines the result. The `testing` feature has the suite that checks a
+/// store against it.
+///
+/// ```
+/// use std::collections::HashMap;
+/// use std::sync::Mutex;
+/// use tower_weir_core::{Clock, Entry, Operation, Reply, State, Store, SystemClock};
+///
+/// /// Exact, though it never frees anything.
+/// #[derive(Debug, Default)]
+/// struct Simple(Mutex<HashMap<[String; 3], State>>);
+///
+/// impl Store for Simple {
+///     fn apply(&self, operation: &Operation<'_>) -> Reply {
+///         let key = |e: &Entry| [e.scope().namespace(), e.scope().rule(), e.subject()].map(String::from);
+///         let keys: Vec<_> = operation.entries().iter().map(key).collect();
+///         let mut map = self.0.lock().unwrap();
+///         let mut states: Vec<_> = keys.iter().map(|k| map.remove(k).unwrap_or_default()).collect();
+///         let outcome = operation.apply_to(&mut states, SystemClock.now());
+///         map.extend(keys.into_iter().zip(states));
+///         Reply::ready(Ok(outcome))
+///     }
+/// }
+/// ```
+pub trait Store: fmt::Debug + Send + Sync + 'static {
+    /// Starts the operation. It must take effect at most once, and must not block.
+    ///
+    /// A store that meets an [`Action`] or [`Algorithm`](crate::Algorithm) it does not know
+    /// answers [`StoreErrorKind::Unsupported`].
+    fn apply(&self, operation: &Operation<'_>) -> Reply;
+
+    /// Whether the store can be reached, as last seen.
+    ///
+    /// A store that answers anything but [`Health::Unknown`] logs its own outages.
+    fn health(&self) -> Health {
+        Health::Unknown
+    }
+}
+
+impl<S: Store + ?Sized> Store for Arc<S> {
+    fn apply(&self, operation: &Operation<'_>) -> Reply {
+        (**self).apply(operation)
+    }
+
+    fn health(&self) -> Health {
+        (**self).health()
+    }
+}
+
+/// Whether a store can be reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Health {
+    /// All of it answers.
+    Up,
+    /// Some shards answer, and their subjects are served.
+    Degraded,
+    /// None of it answers.
+    Down,
+    /// The store does not keep track.
+    Unknown,
+}
