@@ -1,0 +1,185 @@
+//! Many requests as one script call, and its reply as their outcomes.
+//!
+//! The script decides and charges, but reports only the time, the states it found, and whom it
+//! denied. Running the same operations on those states here gives the remaining units and waits,
+//! which keeps that arithmetic off the server's single thread.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::{BufMut, Bytes};
+use foldhash::{HashMap, HashMapExt};
+use fred::types::Resp3Frame;
+use smallvec::SmallVec;
+use tower_weir_core::{Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp};
+
+use crate::connection::{self, Script};
+use crate::failure::Failure;
+use crate::request::{Plan, Request, action_code, algorithm_code};
+
+pub(crate) static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(concat!(
+        // With this line Redis refuses the whole script when it is full or read-only.
+        "#!lua\n",
+        include_str!("lua/counter.lua"),
+        include_str!("lua/state.lua"),
+        include_str!("lua/batch.lua"),
+    ))
+});
+
+/// The times that the script is told.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Times {
+    /// On the server's clock. A call that arrives later does nothing.
+    pub(crate) not_after: Option<Timestamp>,
+    /// A test's stand-in for the server's clock.
+    pub(crate) now: Option<Timestamp>,
+}
+
+pub(crate) struct Batch<'a> {
+    requests: Vec<&'a Request>,
+    pub(crate) keys: Vec<Bytes>,
+    /// For each part of each request in turn, where its key is in `keys`.
+    key_of_part: Vec<usize>,
+    pub(crate) arguments: [Bytes; 1],
+    times: Times,
+}
+
+/// What the script answered.
+pub(crate) struct Answer {
+    pub(crate) server_time: Timestamp,
+    /// `None` if the call came too late.
+    pub(crate) outcomes: Option<Vec<Result<Outcome, Failure>>>,
+}
+
+impl<'a> Batch<'a> {
+    pub(crate) fn new(requests: Vec<&'a Request>, times: Times) -> Self {
+        let mut keys = Vec::with_capacity(requests.len());
+        let mut key_of_part = Vec::with_capacity(requests.len());
+        let mut known_keys: HashMap<&[u8], usize> = HashMap::with_capacity(requests.len());
+        let mut known_plans: HashMap<&Plan, usize> = HashMap::new();
+        let mut plans = Vec::with_capacity(128 + requests.len() * 7);
+        let mut operations = Vec::with_capacity(requests.len() * 7);
+        plans.put_uint_le(times.not_after.map_or(0, Timestamp::as_micros), 7);
+        plans.put_uint_le(times.now.map_or(0, Timestamp::as_micros), 7);
+        plans.put_u16_le(0);
+
+        for request in &requests {
+            operations.put_u8(action_code(request.action));
+            operations.put_u16_le(request.parts.len() as u16);
+            for part in &request.parts {
+                let key = *known_keys.entry(&part.key).or_insert_with(|| {
+                    keys.push(part.key.clone());
+                    keys.len() - 1
+                });
+                let next = known_plans.len();
+                let plan = *known_plans.entry(&part.plan).or_insert_with(|| {
+                    put_plan(&mut plans, &part.plan);
+                    next
+                });
+                key_of_part.push(key);
+                operations.put_u16_le(key as u16 + 1);
+                operations.put_u16_le(plan as u16 + 1);
+            }
+        }
+        plans[14..16].copy_from_slice(&(known_plans.len() as u16).to_le_bytes());
+        plans.append(&mut operations);
+        Self { requests, keys, key_of_part, arguments: [plans.into()], times }
+    }
+
+    /// A call that changes nothing, but fails for whatever reason a real one on `key` would.
+    pub(crate) fn probe(key: Option<Bytes>) -> Self {
+        Self { keys: key.into_iter().collect(), ..Self::new(Vec::new(), Times::default()) }
+    }
+
+    pub(crate) fn read(&self, reply: &Resp3Frame) -> Result<Answer, Failure> {
+        self.try_read(reply).ok_or_else(Failure::unexpected_reply)
+    }
+
+    fn try_read(&self, reply: &Resp3Frame) -> Option<Answer> {
+        let (time, rest) = connection::items(reply)?.split_first()?;
+        let server_time = Timestamp::from_micros(connection::number(time)?);
+        let [found, denied] = rest else {
+            return rest.is_empty().then_some(Answer { server_time, outcomes: None });
+        };
+        let mut states: Vec<_> = connection::items(found)?.iter().map(read_state).collect();
+        let mut denied = connection::items(denied)?.iter().map(connection::number).peekable();
+        if states.len() != self.keys.len() {
+            return None;
+        }
+
+        let now = self.times.now.unwrap_or(server_time);
+        let mut keys = self.key_of_part.as_slice();
+        let mut outcomes = Vec::with_capacity(self.requests.len());
+        for (request, number) in self.requests.iter().zip(1..) {
+            let own_keys = keys.split_off(..request.parts.len())?;
+            let was_denied = denied.next_if_eq(&Some(number)).is_some();
+            outcomes.push(
+                replay(request, own_keys, &mut states, now, was_denied).map_err(Failure::Request),
+            );
+        }
+        Some(Answer { server_time, outcomes: Some(outcomes) })
+    }
+}
+
+fn put_plan(wire: &mut Vec<u8>, plan: &Plan) {
+    wire.put_uint_le(plan.cost, 6);
+    wire.put_u8(plan.shadow.into());
+    wire.put_u8(plan.near_limit);
+    wire.put_uint_le(plan.charged_at.map_or(0, Timestamp::as_micros), 7);
+    wire.put_u32_le(plan.ban.map_or(0, |ban| ban.after()));
+    wire.put_u32_le(plan.ban.map_or(0, |ban| ban.within().duration().as_secs() as u32));
+    wire.put_u32_le(plan.ban.map_or(0, |ban| ban.length().duration().as_secs() as u32));
+    wire.put_u16_le(plan.limits.len() as u16);
+    for limit in &plan.limits {
+        let is_month = limit.period() == tower_weir_core::Period::MONTH;
+        wire.put_u8(algorithm_code(limit.algorithm()));
+        wire.put_u32_le(if is_month { 0 } else { limit.period().duration().as_secs() as u32 });
+        wire.put_uint_le(limit.amount(), 6);
+        wire.put_uint_le(limit.capacity(), 6);
+    }
+}
+
+fn read_state(found: &Resp3Frame) -> Result<State, StoreError> {
+    static WARNED: AtomicBool = AtomicBool::new(false);
+    match connection::bytes(found) {
+        None => Ok(State::default()),
+        Some([]) => {
+            if !WARNED.swap(true, Ordering::Relaxed) {
+                tracing::warn!(
+                    "damaged counters in Redis were started afresh; check what else writes under this namespace"
+                );
+            }
+            Ok(State::default())
+        }
+        Some(bytes) => State::decode(bytes)
+            .map_err(|error| StoreError::new(StoreErrorKind::Unsupported, error)),
+    }
+}
+
+fn replay(
+    request: &Request,
+    keys: &[usize],
+    states: &mut [Result<State, StoreError>],
+    now: Timestamp,
+    was_denied: bool,
+) -> Result<Outcome, StoreError> {
+    if let Some(error) = keys.iter().find_map(|key| states[*key].as_ref().err()) {
+        return Err(error.clone());
+    }
+    let mut own: SmallVec<[State; 2]> = SmallVec::new();
+    for key in keys {
+        own.extend(states[*key].as_mut().ok().map(std::mem::take));
+    }
+    let entries: SmallVec<[Entry<'_>; 2]> =
+        request.parts.iter().map(|part| part.plan.entry()).collect();
+    let outcome = Operation::new(request.action, &entries).apply_to(&mut own, now);
+    for (key, state) in keys.iter().zip(own) {
+        states[*key] = Ok(state);
+    }
+    if request.action == tower_weir_core::Action::Charge && outcome.is_admitted() == was_denied {
+        let cause = "the Redis script and this process disagree on a decision; please report this";
+        return Err(StoreError::new(StoreErrorKind::Unsupported, cause));
+    }
+    Ok(outcome)
+}

@@ -1,0 +1,60 @@
+//! The key layout: `NAMESPACE:{SUBJECT}:RULE`, whose value is an encoded `State`.
+//!
+//! The braces are a Cluster hash tag, so all of a subject's keys share a slot.
+
+use bytes::Bytes;
+use tower_weir_core::Entry;
+
+pub(crate) fn of(entry: &Entry<'_>) -> Bytes {
+    let (namespace, subject, rule) =
+        (entry.scope().namespace(), entry.subject(), entry.scope().rule());
+    let mut key = Vec::with_capacity(namespace.len() + subject.len() + rule.len() + 4);
+    push_escaped(&mut key, namespace);
+    key.extend_from_slice(b":{");
+    push_escaped(&mut key, subject);
+    key.extend_from_slice(b"}:");
+    push_escaped(&mut key, rule);
+    key.into()
+}
+
+/// With no brace left in a name, it can neither move the hash tag nor spell another's key.
+fn push_escaped(key: &mut Vec<u8>, name: &str) {
+    if !name.bytes().any(|byte| matches!(byte, b'{' | b'}' | b'~')) {
+        return key.extend_from_slice(name.as_bytes());
+    }
+    for byte in name.bytes() {
+        match byte {
+            b'{' => key.extend_from_slice(b"~("),
+            b'}' => key.extend_from_slice(b"~)"),
+            b'~' => key.extend_from_slice(b"~~"),
+            _ => key.push(byte),
+        }
+    }
+}
+
+pub(crate) fn slot(key: &[u8]) -> u16 {
+    fred::util::redis_keyslot(key)
+}
+
+#[cfg(test)]
+mod tests {
+    use tower_weir_core::Scope;
+
+    use super::*;
+
+    fn key(rule: &str, subject: &str) -> Bytes {
+        of(&Entry::new(&Scope::new("shop", rule), subject, &[]))
+    }
+
+    #[test]
+    fn keys_keep_their_released_layout() {
+        assert_eq!(key("Login", "ip:203.0.113.7"), "shop:{ip:203.0.113.7}:login");
+        assert_eq!(key("r", "route:GET /~a/{id}"), "shop:{route:GET /~~a/~(id~)}:r");
+    }
+
+    #[test]
+    fn the_whole_subject_and_nothing_else_picks_the_slot() {
+        assert_eq!(slot(&key("a", "user:}x")), slot(&key("b", "user:}x")));
+        assert_ne!(slot(&key("a", "user:}x")), slot(&key("a", "user:}y")));
+    }
+}

@@ -1,0 +1,43 @@
+//! The Redis store of [tower-weir]. Apps get it from there, with the `redis` feature.
+//!
+//! ```no_run
+//! use tower_weir_core::{Health, Store};
+//! use tower_weir_redis::RedisStore;
+//!
+//! # async fn connect() -> Result<(), tower_weir_redis::ConnectError> {
+//! let store = RedisStore::connect("redis://127.0.0.1").await?;
+//! println!("ready: {}", store.health() == Health::Up);
+//! # Ok(()) }
+//! ```
+//!
+//! [tower-weir]: https://docs.rs/tower-weir
+
+// The way of an operation:
+//
+//   store      turns it into a `request`, and asks `denials` whether it need go further
+//   spread     splits it, if its keys lie in several Cluster slots
+//   router     picks the `node`, from what `discovery` last learnt, and follows redirects
+//   node       gathers waiting requests into a `batch`, and keeps track of the server's health
+//   connection sends the batch to the script in `lua/`
+
+#![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
+
+mod batch;
+mod connection;
+mod denials;
+mod discovery;
+mod failure;
+mod key;
+mod node;
+mod request;
+mod router;
+mod settings;
+mod spread;
+mod store;
+mod stream;
+#[cfg(feature = "tls")]
+mod tls;
+
+pub use settings::ConnectError;
+pub use store::RedisStore;
+pub use stream::RedisStream;

@@ -1,0 +1,95 @@
+-- The value of one key: a list of counters, with the `stamp` of its last write. The format is
+-- described in `state/codec.rs` of tower-weir-core, which accepts exactly what `decode` does.
+
+local pack, unpack_from = struct.pack, struct.unpack
+
+local HEADER, COUNTER, SLOT, REFILL = '<I2I7', '<BBI4I7I7I6', '<I7I6', '<I6I6'
+local FORMAT = 0x0157 -- "W", version 1
+local STRIKES, BAN = 0x40000001, 0x40000002
+local LONGEST, LATEST = 366 * DAY, 7258118400e6
+
+local function find(state, id)
+  for i = 1, #state do
+    if state[i].id == id then return state[i], i end
+  end
+end
+
+local function remove(state, id)
+  local _, position = find(state, id)
+  if position then table.remove(state, position) end
+end
+
+-- Returns nil for what is damaged.
+local function decode(value)
+  local size = #value
+  if size < 9 then return end
+  local format, stamp, at = unpack_from(HEADER, value)
+  if format ~= FORMAT or stamp > LATEST then return end
+  local state = { stamp = stamp, expiry = 0, changed = false }
+  while at <= size do
+    if at + 25 > size then return end
+    local kind, warned, id, opened, time, count
+    kind, warned, id, opened, time, count, at = unpack_from(COUNTER, value, at)
+    if warned > 1 or opened > stamp or count == 0 or find(state, id) then return end
+    local counter = { kind = kind, warned = warned, id = id, opened = opened, time = time, count = count }
+    local span = span_of(id)
+    if kind == WINDOW and (id == STRIKES or id == BAN) then
+      if time > stamp + LONGEST then return end
+    elseif span > LONGEST then
+      return
+    elseif kind == WINDOW then
+      if time > stamp + (id == 0 and 31 * DAY or span) then return end
+    elseif kind == SLIDING then
+      if time ~= 0 or count > 17 or at + 13 * count - 1 > size then return end
+      local slots = { unpack_from(SLOT:rep(count), value, at) }
+      at = table.remove(slots)
+      for i = 1, #slots, 2 do
+        if slots[i] < (slots[i - 2] or 0) or slots[i] > stamp + span or slots[i + 1] == 0 then return end
+      end
+      counter.slots = slots
+    elseif kind == BUCKET then
+      if time > stamp or at + 11 > size then return end
+      local progress, rate
+      progress, rate, at = unpack_from(REFILL, value, at)
+      if progress >= span or rate == 0 then return end
+      if (count - fmod(count, rate)) / rate * span > 2 * LONGEST then return end
+      counter.progress, counter.rate = progress, rate
+    else
+      return
+    end
+    state[#state + 1] = counter
+    state.expiry = max(state.expiry, expiry_of(counter))
+  end
+  return state
+end
+
+-- Returns the value without the counters that have run out, and when the last of the rest will.
+local function encode(state)
+  local stamp, expiry = state.stamp, 0
+  local value = pack(HEADER, FORMAT, stamp)
+  for i = 1, #state do
+    local c = state[i]
+    local kind, ends = c.kind, expiry_of(c)
+    if ends > stamp then
+      if ends > expiry then expiry = ends end
+      if kind == SLIDING then
+        local count = #c.slots / 2
+        value = value .. pack(COUNTER .. SLOT:rep(count), kind, c.warned, c.id, c.opened, 0, count, unpack(c.slots))
+      else
+        value = value .. pack(COUNTER, kind, c.warned, c.id, c.opened, c.time, c.count)
+        if kind == BUCKET then value = value .. pack(REFILL, c.progress, c.rate) end
+      end
+    end
+  end
+  return value, expiry
+end
+
+-- Meets a clock that has stepped far back as if no time had passed since the last write.
+local function follow_clock(state, now)
+  local lag = state.stamp - now
+  for _, counter in ipairs(state) do
+    counter.opened, counter.time = max(counter.opened - lag, 0), max(counter.time - lag, 0)
+    for i = 1, #(counter.slots or {}), 2 do counter.slots[i] = max(counter.slots[i] - lag, 0) end
+  end
+  state.stamp, state.expiry, state.changed = now, 0, true
+end

@@ -1,0 +1,142 @@
+//! The task behind a node: connect, serve until that fails, and connect again.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, MissedTickBehavior, sleep};
+
+use super::session::{Memory, Session};
+use super::{Job, Status};
+use crate::failure::Failure;
+use crate::settings::Settings;
+
+/// While Redis works on one round, the next is on its way and the last is being read.
+const ROUNDS_IN_FLIGHT: usize = 3;
+/// The most `Request::weight` in a round, which keeps a script call under a millisecond.
+const ROUND_WEIGHT: usize = 600;
+
+const RETRY_EVERY: Duration = Duration::from_millis(200);
+/// A refused connection costs next to nothing, so a request may ask for a try this much sooner.
+const TRIAL_AFTER: Duration = Duration::from_millis(5);
+/// An idle connection is tried this often, so that health is known without traffic.
+const HEARTBEAT: Duration = Duration::from_millis(500);
+
+struct Driver {
+    queue: mpsc::Receiver<Job>,
+    /// A job that was taken from the queue and has not been sent.
+    held: Option<Job>,
+    status: Arc<Status>,
+}
+
+pub(super) async fn run(queue: mpsc::Receiver<Job>, status: Arc<Status>, settings: Arc<Settings>) {
+    let mut driver = Driver { queue, held: None, status: status.clone() };
+    let memory = Memory::default();
+    loop {
+        let mut opening = pin!(Session::open(&status.address, &settings, &memory));
+        let opened = tokio::select! {
+            opened = &mut opening => opened,
+            // Connecting may take longer than a request can wait.
+            () = sleep(memory.patience()) => {
+                driver.give_up(&Failure::Silence);
+                opening.await
+            }
+        };
+        let started = Instant::now();
+        let failure = match opened {
+            Ok(session) => match driver.serve(&session).await {
+                None => return,
+                // Proxies and idle timeouts close healthy connections. That is no outage yet.
+                Some(Failure::Connection(_)) if started.elapsed() > RETRY_EVERY => continue,
+                Some(failure) => failure,
+            },
+            Err(failure) => failure,
+        };
+        driver.give_up(&failure);
+        if !driver.pause(&failure).await {
+            return;
+        }
+    }
+}
+
+impl Driver {
+    /// Returns why the session ended, or `None` if the node is no longer wanted.
+    async fn serve(&mut self, session: &Session<'_>) -> Option<Failure> {
+        self.status.mark_up(session.connection.clone());
+        let mut rounds = FuturesUnordered::new();
+        let mut closed = pin!(session.connection.closed());
+        let mut heartbeat = tokio::time::interval_at(Instant::now() + HEARTBEAT, HEARTBEAT);
+        heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut wanted, mut idle) = (true, true);
+        while wanted || !rounds.is_empty() {
+            tokio::select! {
+                biased;
+                Some(result) = rounds.next() => {
+                    if let Err(failure) = result {
+                        return Some(failure);
+                    }
+                }
+                () = &mut closed => return Some(Failure::Connection("it was closed".into())),
+                first = self.next(), if wanted && rounds.len() < ROUNDS_IN_FLIGHT => match first {
+                    Some(first) => {
+                        idle = false;
+                        rounds.push(session.round(self.gather(first)));
+                    }
+                    None => wanted = false,
+                },
+                _ = heartbeat.tick() => {
+                    if std::mem::replace(&mut idle, true) && rounds.is_empty() {
+                        rounds.push(session.round(Vec::new()));
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    async fn next(&mut self) -> Option<Job> {
+        match self.held.take() {
+            Some(job) => Some(job),
+            None => self.queue.recv().await,
+        }
+    }
+
+    /// Takes what is already waiting. A round never waits to fill.
+    fn gather(&mut self, first: Job) -> Vec<Job> {
+        let mut weight = first.request.weight();
+        let mut jobs = Vec::with_capacity(1 + self.queue.len().min(ROUND_WEIGHT / 5));
+        jobs.push(first);
+        while let Ok(job) = self.queue.try_recv() {
+            weight += job.request.weight();
+            if weight > ROUND_WEIGHT {
+                self.held = Some(job);
+                break;
+            }
+            jobs.push(job);
+        }
+        jobs
+    }
+
+    /// Marks the server down and fails all that waits, so that no backlog is left to replay.
+    fn give_up(&mut self, failure: &Failure) {
+        self.status.mark_down(failure);
+        while let Some(job) = self.held.take().or_else(|| self.queue.try_recv().ok()) {
+            job.answer(Err(failure.clone()));
+        }
+    }
+
+    /// Waits until it is time to connect again. Returns whether the node is still wanted.
+    async fn pause(&mut self, failure: &Failure) -> bool {
+        sleep(TRIAL_AFTER).await;
+        // Letting one request through is what makes the first one after a restart succeed.
+        self.status.allow_trial(matches!(failure, Failure::Connection(_)));
+        let next = tokio::time::timeout(RETRY_EVERY, self.queue.recv()).await;
+        self.status.allow_trial(false);
+        let wanted = !matches!(next, Ok(None));
+        self.held = next.ok().flatten();
+        wanted
+    }
+}

@@ -1,0 +1,130 @@
+//! Which node serves a key.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tower_weir_core::{Health, Outcome};
+
+use crate::failure::Failure;
+use crate::key;
+use crate::node::Node;
+use crate::request::Request;
+use crate::settings::{Address, Settings, Shape};
+
+pub(crate) const ALL_SLOTS: RangeInclusive<u16> = 0..=16_383;
+
+/// The primary of each range of slots, in order.
+pub(crate) type Layout = Vec<(RangeInclusive<u16>, Address)>;
+
+pub(crate) struct Router {
+    pub(crate) settings: Arc<Settings>,
+    owners: ArcSwap<Vec<(RangeInclusive<u16>, Arc<Node>)>>,
+    /// The owners, and any node that a redirect has named since they were last set.
+    nodes: Mutex<HashMap<Address, Arc<Node>>>,
+    /// Tells discovery that the owners are out of date.
+    pub(crate) stale: Arc<Notify>,
+}
+
+impl Router {
+    pub(crate) fn new(settings: Settings) -> Self {
+        Self {
+            settings: Arc::new(settings),
+            owners: ArcSwap::default(),
+            nodes: Mutex::default(),
+            stale: Arc::default(),
+        }
+    }
+
+    pub(crate) fn set_layout(&self, layout: &Layout) {
+        let owners =
+            layout.iter().map(|(slots, address)| (slots.clone(), self.node_at(address))).collect();
+        self.owners.store(Arc::new(owners));
+        self.nodes.lock().retain(|known, _| layout.iter().any(|(_, address)| address == known));
+    }
+
+    fn node_at(&self, address: &Address) -> Arc<Node> {
+        let start = || Arc::new(Node::start(address.clone(), self.settings.clone()));
+        self.nodes.lock().entry(address.clone()).or_insert_with(start).clone()
+    }
+
+    fn owner(&self, slot: u16) -> Result<Arc<Node>, Failure> {
+        let owners = self.owners.load();
+        match owners.get(owners.partition_point(|(slots, _)| *slots.end() < slot)) {
+            Some((slots, node)) if slots.contains(&slot) => Ok(node.clone()),
+            _ => Err(Failure::Connection("no primary is known for the key".into())),
+        }
+    }
+
+    /// Keys can share a call if this is the same for them.
+    pub(crate) fn slot(&self, key: &[u8]) -> u16 {
+        if self.settings.shape == Shape::Cluster { key::slot(key) } else { 0 }
+    }
+
+    /// Carries out a request whose keys share a slot.
+    pub(crate) async fn submit(
+        &self,
+        request: &Arc<Request>,
+        deadline: Instant,
+    ) -> Result<Outcome, Failure> {
+        let slot = self.slot(&request.parts[0].key);
+        self.route(slot, deadline, |node, asking| async move {
+            node.submit(request.clone(), slot, asking, deadline).await
+        })
+        .await
+    }
+
+    /// Calls the slot's owner, and again only after an answer which proves that nothing ran.
+    pub(crate) async fn route<T, F>(
+        &self,
+        slot: u16,
+        deadline: Instant,
+        call: impl Fn(Arc<Node>, bool) -> F,
+    ) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        let (mut node, mut asking) = (self.owner(slot)?, false);
+        for attempt in 0_u64.. {
+            (node, asking) = match call(node, asking).await {
+                Err(Failure::Redirect { to, asking }) if self.settings.shape == Shape::Cluster => {
+                    if !asking {
+                        self.stale.notify_one();
+                    }
+                    (self.node_at(&to), asking)
+                }
+                Err(Failure::TryAgain) => (self.owner(slot)?, false),
+                answer => return answer,
+            };
+            let pause = Duration::from_millis(attempt.saturating_sub(1).min(10));
+            if Instant::now() + pause >= deadline {
+                break;
+            }
+            if !pause.is_zero() {
+                tokio::time::sleep(pause).await;
+            }
+        }
+        Err(Failure::TryAgain)
+    }
+
+    /// Waits until each owner has connected or failed to.
+    pub(crate) async fn settle(&self) {
+        for (_, node) in self.owners.load_full().iter() {
+            let _ = node.connection().await;
+        }
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        let owners = self.owners.load();
+        match owners.iter().filter(|(_, node)| node.is_up()).map(|(slots, _)| slots.len()).sum() {
+            0 => Health::Down,
+            served if served < ALL_SLOTS.len() => Health::Degraded,
+            _ => Health::Up,
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! A request whose keys lie in several Cluster slots, which no one script call can cover.
+//!
+//! The slots are charged in turn, and a denial or a failure gives the earlier charges back. No
+//! limit is ever passed; for that moment another request may be denied a unit that then returns.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tower_weir_core::{Action, Outcome, Timestamp, Verdict};
+
+use crate::failure::Failure;
+use crate::request::{Part, Request};
+use crate::router::Router;
+
+pub(crate) async fn submit(
+    router: &Router,
+    request: &Request,
+    timeout: Duration,
+) -> Result<Outcome, Failure> {
+    let deadline = Instant::now() + timeout;
+    let mut verdicts: Vec<Option<Verdict>> = vec![None; request.parts.len()];
+    let (mut now, mut denied, mut failure) = (Timestamp::default(), false, None);
+    let groups = groups(router, request);
+
+    for group in &groups {
+        // After a denial the rest are only looked at, for the headers and the longest wait.
+        let action = if denied { Action::Peek } else { request.action };
+        let parts = group.iter().map(|index| request.parts[*index].clone()).collect();
+        match router.submit(&Arc::new(Request { action, parts }), deadline).await {
+            Ok(outcome) => {
+                if !denied {
+                    now = outcome.now();
+                }
+                denied |= request.action == Action::Charge && !outcome.is_admitted();
+                group
+                    .iter()
+                    .zip(outcome.verdicts())
+                    .for_each(|(index, verdict)| verdicts[*index] = Some(verdict.clone()));
+            }
+            Err(cause) => {
+                failure = Some(cause);
+                break;
+            }
+        }
+    }
+
+    if request.action == Action::Charge && (denied || failure.is_some()) {
+        for (part, verdict) in request.parts.iter().zip(&mut verdicts) {
+            if let Some(verdict) = verdict.as_mut().filter(|verdict| verdict.is_charged()) {
+                give_back(router, part.clone(), verdict, timeout).await;
+            }
+        }
+    }
+    failure.map_or_else(|| Ok(Outcome::new(now, verdicts.into_iter().flatten())), Err)
+}
+
+/// The parts of each slot. The tightest limits go first, since they are the likeliest to deny:
+/// a user's flood then never touches the organisation's counter.
+fn groups(router: &Router, request: &Request) -> Vec<Vec<usize>> {
+    let mut order: Vec<usize> = (0..request.parts.len()).collect();
+    order.sort_by_key(|index| {
+        let plan = &request.parts[*index].plan;
+        (plan.shadow, plan.limits.iter().map(|limit| limit.capacity()).min())
+    });
+    let mut groups: Vec<(u16, Vec<usize>)> = Vec::new();
+    for index in order {
+        let slot = router.slot(&request.parts[index].key);
+        match groups.iter_mut().find(|(known, _)| *known == slot) {
+            Some((_, group)) => group.push(index),
+            None => groups.push((slot, vec![index])),
+        }
+    }
+    groups.into_iter().map(|(_, group)| group).collect()
+}
+
+/// If this fails the charge stays, which errs on the side of the limit.
+async fn give_back(router: &Router, mut part: Part, verdict: &mut Verdict, timeout: Duration) {
+    part.plan.charged_at = Some(verdict.time());
+    let refund = Arc::new(Request { action: Action::Refund, parts: [part].into() });
+    if let Ok(outcome) = router.submit(&refund, Instant::now() + timeout).await
+        && let [refunded] = outcome.verdicts()
+    {
+        *verdict = refunded.clone();
+    }
+}

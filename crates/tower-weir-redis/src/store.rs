@@ -1,0 +1,124 @@
+//! The store itself.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tower_weir_core::{Clock, Health, Operation, Outcome, Reply, Store, SystemClock};
+
+use crate::denials::{Denials, Ticket};
+use crate::failure::Failure;
+use crate::request::Request;
+use crate::router::Router;
+use crate::settings::{ConnectError, Settings};
+use crate::{discovery, spread};
+
+/// Counters in Redis 7.0 or later, or Valkey. Clones share the connections.
+///
+/// Each decision is one atomic script call on the server's clock. Requests that are waiting at
+/// the same moment share a call. Nothing that may have run is ever sent again.
+#[derive(Clone)]
+pub struct RedisStore(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) router: Arc<Router>,
+    denials: Denials,
+}
+
+impl RedisStore {
+    /// Connects to the Redis at `url`, on the current Tokio runtime.
+    ///
+    /// | Shape | URL |
+    /// |---|---|
+    /// | One server | `redis://USER:PASSWORD@HOST:6379/DB` |
+    /// | Sentinel | `redis-sentinel://HOST:26379?service=NAME&node=HOST:26379` |
+    /// | Cluster | `redis-cluster://HOST:6379?node=HOST:6379` |
+    /// | Unix socket | `redis+unix:///run/redis.sock` |
+    /// | TLS (feature `tls`) | any of the first three with `rediss`, and `ca=FILE` for a private CA |
+    ///
+    /// It waits for the first attempt to connect, and succeeds even if that fails: the store then
+    /// logs the cause, fails each operation at once, and keeps trying. [`Store::health`] tells which.
+    ///
+    /// # Errors
+    ///
+    /// If the URL, or a file that it names, cannot be used.
+    pub async fn connect(url: &str) -> Result<Self, ConnectError> {
+        Ok(Self::start(Settings::parse(url)?).await)
+    }
+
+    /// Like [`connect`](Self::connect), but decides by `clock` and not by the server's. Keys
+    /// then live an hour longer. This is for tests: processes on different clocks are not exact.
+    ///
+    /// # Errors
+    ///
+    /// If the URL, or a file that it names, cannot be used.
+    #[cfg(feature = "testing")]
+    pub async fn connect_with_clock(url: &str, clock: impl Clock) -> Result<Self, ConnectError> {
+        Ok(Self::start(Settings { clock: Some(Arc::new(clock)), ..Settings::parse(url)? }).await)
+    }
+
+    async fn start(settings: Settings) -> Self {
+        let denials = Denials::new(settings.clock.clone());
+        let router = Arc::new(Router::new(settings));
+        discovery::start(&router).await;
+        router.settle().await;
+        Self(Arc::new(Shared { router, denials }))
+    }
+}
+
+impl Store for RedisStore {
+    fn apply(&self, operation: &Operation<'_>) -> Reply {
+        let request = match Request::new(operation) {
+            Ok(request) if request.parts.is_empty() => {
+                return Reply::ready(Ok(Outcome::new(SystemClock.now(), [])));
+            }
+            Ok(request) => request,
+            Err(error) => return Reply::ready(Err(error)),
+        };
+        let ticket = match self.0.denials.recall(&request) {
+            Ok(denial) => return Reply::ready(Ok(denial)),
+            Err(ticket) => ticket,
+        };
+        let (shared, request) = (self.0.clone(), Arc::new(request));
+        let timeout = operation.timeout().min(Duration::from_secs(3_600));
+        Reply::pending(async move {
+            shared.send(request, ticket, timeout).await.map_err(Failure::into_error)
+        })
+    }
+
+    fn health(&self) -> Health {
+        self.0.router.health()
+    }
+}
+
+impl Shared {
+    async fn send(
+        &self,
+        request: Arc<Request>,
+        ticket: Ticket,
+        timeout: Duration,
+    ) -> Result<Outcome, Failure> {
+        let slot = |index: usize| self.router.slot(&request.parts[index].key);
+        let outcome = if (1..request.parts.len()).all(|index| slot(index) == slot(0)) {
+            self.router.submit(&request, ticket.sent + timeout).await?
+        } else {
+            // A task of its own, so that charges are given back even if the caller has gone.
+            let (router, request) = (self.router.clone(), request.clone());
+            let task =
+                tokio::spawn(async move { spread::submit(&router, &request, timeout).await });
+            task.await.map_err(|_| Failure::Connection("the runtime is shutting down".into()))??
+        };
+        self.denials.learn(request, ticket, &outcome);
+        Ok(outcome)
+    }
+}
+
+impl fmt::Debug for RedisStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let settings = &self.0.router.settings;
+        f.debug_struct("RedisStore")
+            .field("shape", &settings.shape)
+            .field("seeds", &settings.seeds)
+            .finish_non_exhaustive()
+    }
+}
