@@ -1,0 +1,152 @@
+//! The audit record, format 1.
+
+use std::net::IpAddr;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+use tower_weir_core::Clock;
+
+use crate::decision::Item;
+use crate::identity::Who;
+use crate::{Reason, Refusal, RequestHead};
+
+/// One denial, or several like ones. As JSON it has every field, with `null` for what is absent.
+///
+/// Text that came from the caller is cut to a bounded length and is otherwise as it was sent.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AuditEvent {
+    /// A UUID.
+    pub id: String,
+    /// When the first of the denials happened; RFC 3339 in JSON.
+    #[serde(with = "time")]
+    pub time: SystemTime,
+    /// The rule's name for its events.
+    pub event: String,
+    /// Why the request was refused.
+    pub reason: Reason,
+    /// The rule that refused it.
+    pub rule: String,
+    /// The kind of key, like `user`, `ip` or `user+route`.
+    pub key_type: String,
+    /// Whose counter it was, like `user:alice`.
+    pub subject: Option<String>,
+    /// The user, whatever the key.
+    pub user: Option<String>,
+    /// The tier whose limits applied, else the caller's own.
+    pub tier: Option<String>,
+    /// The whole client address.
+    pub ip: Option<IpAddr>,
+    /// The request's method.
+    pub method: Option<String>,
+    /// The request's path, without the query.
+    pub path: Option<String>,
+    /// As in [`Refusal::limit_type`].
+    pub limit_type: Option<String>,
+    /// As in [`Refusal::current`].
+    pub current: Option<u64>,
+    /// As in [`Refusal::max`].
+    pub max: Option<u64>,
+    /// As in [`Refusal::retry_after`], in seconds.
+    pub retry_after: Option<u64>,
+    /// The request's `x-request-id`.
+    pub request_id: Option<String>,
+    /// Whether the rule is a shadow, so that it did not in fact refuse.
+    pub shadow: bool,
+    /// How many denials this stands for. They share rule, reason, subject and `limit_type`; the
+    /// other fields are the first one's.
+    pub count: u64,
+}
+
+mod time {
+    use std::time::SystemTime;
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(
+        time: &SystemTime,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!(
+            "{:.3}",
+            jiff::Timestamp::try_from(*time).unwrap_or_default()
+        ))
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<SystemTime, D::Error> {
+        jiff::Timestamp::deserialize(deserializer)?.try_into().map_err(serde::de::Error::custom)
+    }
+}
+
+impl AuditEvent {
+    pub(super) fn to_json(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default()
+    }
+}
+
+/// What an event is made from, so that one which merges is never made.
+pub(crate) struct Denial<'a> {
+    pub(crate) item: &'a Item,
+    pub(crate) refusal: &'a Refusal,
+    pub(crate) who: &'a Who,
+    pub(crate) head: Option<RequestHead<'a>>,
+}
+
+impl Denial<'_> {
+    /// Denials that agree on this may merge.
+    pub(super) fn likeness(&self) -> (&str, Reason, Option<&str>, Option<&str>, bool) {
+        let refusal = self.refusal;
+        (
+            refusal.rule(),
+            refusal.reason(),
+            refusal.subject(),
+            refusal.limit_type(),
+            self.item.rule().shadow,
+        )
+    }
+
+    pub(super) fn is_like(&self, event: &AuditEvent) -> bool {
+        self.likeness()
+            == (
+                &*event.rule,
+                event.reason,
+                event.subject.as_deref(),
+                event.limit_type.as_deref(),
+                event.shadow,
+            )
+    }
+
+    pub(super) fn to_event(&self) -> AuditEvent {
+        let Self { item, refusal, who, head } = self;
+        let cut = |text: &str, most: usize| text[..text.floor_char_boundary(most)].to_owned();
+        let millis = item.quota.rule.backend.clock.now().as_micros() / 1_000;
+        AuditEvent {
+            id: uuid::Uuid::now_v7().to_string(),
+            time: SystemTime::UNIX_EPOCH + std::time::Duration::from_millis(millis),
+            event: item.rule().audit_event.clone(),
+            reason: refusal.reason(),
+            rule: refusal.rule().to_owned(),
+            key_type: item.key_type().to_owned(),
+            subject: refusal.subject().map(str::to_owned),
+            user: who.get(|caller| &caller.user).map(|user| cut(user, 256)),
+            tier: item
+                .quota
+                .tier
+                .as_deref()
+                .or(who.get(|caller| &caller.tier))
+                .map(|tier| cut(tier, 256)),
+            ip: who.ip,
+            method: head.map(|head| cut(head.method().as_str(), 32)),
+            path: head.map(|head| cut(head.path(), 1_024)),
+            limit_type: refusal.limit_type().map(str::to_owned),
+            current: refusal.current(),
+            max: refusal.max(),
+            retry_after: refusal.retry_after().map(|wait| wait.as_secs()),
+            request_id: head.and_then(|head| head.header("x-request-id")).map(|id| cut(id, 256)),
+            shadow: item.rule().shadow,
+            count: 1,
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! One rule's part in a decision.
+
+use std::sync::Arc;
+
+use tower_weir_core::{Entry, Timestamp, Verdict};
+
+use super::quota::Quota;
+use super::subject::{KeyType, Subject};
+use super::{LimitStatus, Reason};
+use crate::policy::{OnStoreError, Rule};
+
+#[derive(Clone)]
+pub(crate) struct Item {
+    pub(crate) quota: Arc<Quota>,
+    pub(crate) subject: Subject,
+    pub(crate) cost: u64,
+    pub(crate) standing: Standing,
+    pub(crate) key_type: KeyType,
+    /// It is an earlier layer's, which has reported it and will settle it.
+    pub(crate) inherited: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum Standing {
+    /// The store has yet to be asked.
+    Due,
+    /// The store answered; with `local`, the one that stands in for it.
+    Counted {
+        verdict: Verdict,
+        now: Timestamp,
+        local: bool,
+    },
+    /// The store or a lookup failed.
+    Failed,
+    /// The key part at this position is absent, and the rule refuses for it.
+    Missing(usize),
+    /// The key part at this position is absent, and the rule lets that by.
+    Skipped(usize),
+    Bypassed,
+    Unlimited,
+}
+
+impl Item {
+    #[inline]
+    pub(crate) fn rule(&self) -> &Rule {
+        &self.quota.rule.rule
+    }
+
+    pub(crate) fn key_type(&self) -> &str {
+        &self.quota.rule.key_types[self.key_type as usize]
+    }
+
+    #[inline]
+    pub(crate) fn verdict(&self) -> Option<&Verdict> {
+        match &self.standing {
+            Standing::Counted { verdict, .. } => Some(verdict),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_charged(&self) -> bool {
+        self.verdict().is_some_and(Verdict::is_charged)
+    }
+
+    #[inline]
+    pub(super) fn entry(&self) -> Entry<'_> {
+        let rule = self.rule();
+        Entry::new(&self.quota.rule.scope, self.subject.as_str(), &self.quota.limits)
+            .with_cost(self.cost)
+            .with_ban(rule.ban)
+            .with_shadow(rule.shadow)
+            .with_near_limit(rule.near_limit)
+            .with_charged_at(self.verdict().map(Verdict::time))
+    }
+
+    /// Why this rule would refuse the request.
+    #[inline]
+    pub(crate) fn objection(&self) -> Option<Reason> {
+        match &self.standing {
+            Standing::Counted { verdict, .. } if verdict.fits() || verdict.is_charged() => None,
+            Standing::Counted { verdict, .. } if verdict.banned_until().is_some() => {
+                Some(Reason::Banned)
+            }
+            Standing::Counted { .. } => Some(Reason::LimitExceeded),
+            Standing::Failed if self.quota.rule.on_store_error == OnStoreError::Deny => {
+                Some(Reason::StoreUnavailable)
+            }
+            Standing::Missing(_) => Some(Reason::IdentityMissing),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn limits(&self) -> impl Iterator<Item = LimitStatus<'_>> {
+        let counted = match &self.standing {
+            Standing::Counted { verdict, now, .. } => Some((verdict, *now)),
+            _ => None,
+        };
+        let count =
+            counted.map_or(0, |(verdict, _)| verdict.usages().len().min(self.quota.limits.len()));
+        (0..count).filter_map(move |index| {
+            counted.map(|(verdict, now)| LimitStatus::new(self, verdict, index, now))
+        })
+    }
+}

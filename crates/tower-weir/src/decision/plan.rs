@@ -1,0 +1,119 @@
+//! What each rule makes of a request, before the store is asked.
+
+use tower_weir_core::Action;
+
+use super::subject::{KeyType, Subject};
+use super::{ActiveRule, Item, Quotas, Standing};
+use crate::identity::{Facts, Found, Who};
+use crate::policy::{Bypass, KeyPart, OnMissing, OnStoreError};
+
+impl Quotas {
+    #[inline]
+    pub(crate) fn plan(&self, facts: &Facts<'_>, bypass: &Bypass, action: Action) -> Item {
+        let (rule, input) = (&*self.rule, facts.input);
+        let computed = || Some(rule.cost.as_ref()?(input.head.as_ref()?));
+        let mut item = Item {
+            quota: self.of(facts.who.caller.as_deref()),
+            subject: Subject::new(),
+            cost: input.cost.or_else(computed).unwrap_or(rule.rule.cost),
+            standing: Standing::Due,
+            key_type: KeyType::Declared,
+            inherited: false,
+        };
+        let in_doubt = facts.who.incomplete && rule.needs_identity;
+        // Local counting goes on with what is known, and at worst that is the address.
+        let on_missing = if in_doubt && rule.on_store_error == OnStoreError::Local {
+            OnMissing::Ip
+        } else {
+            rule.rule.on_missing
+        };
+        match input.subject {
+            Some(subject) => item.subject.push(subject),
+            None => item.name_subject(rule, facts, on_missing),
+        }
+
+        if in_doubt && !is_bypassed(bypass, facts.who, rule.rule.floor) {
+            item.standing = Standing::Failed;
+        } else if action == Action::Reset {
+            // Counters from before a bypass or an unlimited tier can still be cleared.
+        } else if is_bypassed(bypass, facts.who, rule.rule.floor) {
+            item.standing = Standing::Bypassed;
+        } else if item.quota.limits.is_empty() && matches!(item.standing, Standing::Due) {
+            item.standing = Standing::Unlimited;
+        }
+        item
+    }
+}
+
+impl Item {
+    #[inline]
+    fn name_subject(&mut self, rule: &ActiveRule, facts: &Facts<'_>, on_missing: OnMissing) {
+        let who = facts.who;
+        let user = who.get(|caller| &caller.user);
+        for (position, declared) in rule.rule.key.iter().enumerate() {
+            if position > 0 {
+                self.subject.push("|");
+            }
+            let (part, key_type) = match declared {
+                KeyPart::Actor if user.is_some() => (&KeyPart::User, KeyType::Declared),
+                KeyPart::Actor if who.get(|caller| &caller.client).is_some() => {
+                    (&KeyPart::Client, KeyType::Client)
+                }
+                KeyPart::Actor => (&KeyPart::Ip, KeyType::Address),
+                part => (part, KeyType::Declared),
+            };
+            self.key_type = self.key_type.max(key_type);
+            let found = match part {
+                KeyPart::Ip if who.ip.is_some() || facts.input.head.is_some() => {
+                    self.push_address(rule, who);
+                    continue;
+                }
+                KeyPart::Pair(_) if user.is_none() => Found::Absent,
+                part => facts.value(part),
+            };
+            match (found, on_missing) {
+                (Found::Value(value), _) => {
+                    self.subject.push_part(part, &value, user.unwrap_or_default())
+                }
+                (_, OnMissing::Ip) if who.ip.is_some() || facts.input.head.is_some() => {
+                    self.key_type = KeyType::Address;
+                    self.push_address(rule, who);
+                }
+                (found, on_missing) => {
+                    // A request with two values has one that a handler will use, so it is not let by.
+                    let skip = matches!(found, Found::Absent) && on_missing == OnMissing::Skip;
+                    self.standing = if skip {
+                        Standing::Skipped(position)
+                    } else {
+                        Standing::Missing(position)
+                    };
+                    return self.subject = Subject::new();
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn push_address(&mut self, rule: &ActiveRule, who: &Who) {
+        if who.ip.is_none() {
+            rule.backend.warn_of_no_peer();
+        }
+        self.subject.push_address(who.ip, rule.prefixes);
+    }
+}
+
+#[inline]
+fn is_bypassed(bypass: &Bypass, who: &Who, is_floor: bool) -> bool {
+    let by_caller = who.caller.as_deref().is_some_and(|caller| {
+        let is_in = |names: &std::collections::BTreeSet<String>, name: &Option<String>| {
+            name.as_ref().is_some_and(|name| names.contains(name))
+        };
+        caller.roles.iter().any(|role| {
+            bypass.internal_roles.contains(role) || !is_floor && bypass.roles.contains(role)
+        }) || !is_floor
+            && (is_in(&bypass.users, &caller.user) || is_in(&bypass.clients, &caller.client))
+    });
+    by_caller
+        || !is_floor
+            && who.ip.is_some_and(|ip| bypass.ips.iter().any(|network| network.contains(&ip)))
+}

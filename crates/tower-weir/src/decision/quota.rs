@@ -1,0 +1,147 @@
+//! A rule made ready for requests, with all that can be worked out beforehand.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use http::HeaderValue;
+use tower_weir_core::{Limit, Scope};
+
+use super::Backend;
+use super::subject::KeyType;
+use crate::policy::{BodyFormat, Families, KeyPart, OnStoreError, Prefixes, Rule, Settings};
+use crate::{Caller, RequestHead};
+
+pub(crate) type CostFn = Arc<dyn Fn(&RequestHead<'_>) -> u64 + Send + Sync>;
+
+/// A rule, with the policy's settings filled in where it has none of its own.
+pub(crate) struct ActiveRule {
+    pub(crate) rule: Rule,
+    /// In the policy.
+    pub(crate) position: usize,
+    pub(crate) scope: Scope,
+    pub(crate) backend: Arc<Backend>,
+    pub(crate) timeout: std::time::Duration,
+    pub(crate) cost: Option<CostFn>,
+    pub(crate) prefixes: Prefixes,
+    pub(crate) body: BodyFormat,
+    pub(crate) headers: Families,
+    pub(crate) on_store_error: OnStoreError,
+    /// Whether it matters to this rule who the caller is.
+    pub(crate) needs_identity: bool,
+    pub(super) key_types: [String; 3],
+}
+
+impl ActiveRule {
+    /// Whether both are one limiter's rule of one name, perhaps from before and after a reload.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.backend, &other.backend) && self.scope.rule() == other.scope.rule()
+    }
+}
+
+/// The limits that one rule gives one tier.
+pub(crate) struct Quota {
+    pub(crate) rule: Arc<ActiveRule>,
+    /// `None` for the rule's `limit`, or a caller's own.
+    pub(crate) tier: Option<String>,
+    pub(crate) limits: Vec<Limit>,
+    pub(crate) labels: Vec<Label>,
+}
+
+/// The words for one limit.
+pub(crate) struct Label {
+    /// Like `per_15m`.
+    pub(crate) limit_type: String,
+    /// Like `login.per_15m`.
+    pub(crate) name: String,
+    pub(crate) max: HeaderValue,
+    /// Its item of `RateLimit-Policy`.
+    pub(crate) policy: HeaderValue,
+}
+
+impl Quota {
+    fn new(rule: &Arc<ActiveRule>, tier: Option<&str>, limits: &[Limit]) -> Arc<Self> {
+        let limits: Vec<Limit> = limits.iter().map(|limit| rule.rule.resolve(*limit)).collect();
+        let label = |limit: &Limit| {
+            let limit_type = format!("per_{}", limit.period());
+            let name = format!("{}.{limit_type}", rule.rule.name);
+            let policy = format!(
+                "\"{name}\";q={};w={}",
+                limit.amount(),
+                limit.period().duration().as_secs()
+            );
+            // A rule's name has been checked to be plain ASCII.
+            let policy = HeaderValue::try_from(policy).unwrap_or(HeaderValue::from_static(""));
+            Label { limit_type, name, max: limit.capacity().into(), policy }
+        };
+        Arc::new(Self {
+            rule: rule.clone(),
+            tier: tier.map(str::to_owned),
+            labels: limits.iter().map(label).collect(),
+            limits,
+        })
+    }
+}
+
+/// One rule's quota for each tier.
+pub(crate) struct Quotas {
+    pub(crate) rule: Arc<ActiveRule>,
+    tiers: HashMap<String, Arc<Quota>>,
+    otherwise: Arc<Quota>,
+}
+
+impl Quotas {
+    pub(crate) fn new(
+        settings: &Settings,
+        position: usize,
+        backend: &Arc<Backend>,
+        cost: Option<CostFn>,
+    ) -> Self {
+        let own = &settings.rules[position];
+        let shared = settings.client_ip.prefixes;
+        let rule = Arc::new(ActiveRule {
+            rule: own.clone(),
+            position,
+            scope: Scope::new(&settings.namespace, &own.name),
+            backend: backend.clone(),
+            timeout: settings.store_timeout,
+            cost,
+            prefixes: Prefixes {
+                v4: own.ipv4_prefix.unwrap_or(shared.v4),
+                v6: own.ipv6_prefix.unwrap_or(shared.v6),
+            },
+            body: own.body.unwrap_or(settings.body),
+            headers: settings.headers,
+            on_store_error: own.on_store_error.unwrap_or(settings.on_store_error),
+            needs_identity: !own.tiers.is_empty() || own.key.iter().any(KeyPart::is_identity),
+            key_types: KeyType::labels(&own.key),
+        });
+        let tiers: HashMap<_, _> = own
+            .tiers
+            .iter()
+            .map(|(name, limits)| (name.clone(), Quota::new(&rule, Some(name), limits)))
+            .collect();
+        let of_default_tier = settings
+            .default_tier
+            .as_ref()
+            .and_then(|name| tiers.get(name))
+            .filter(|_| own.limit.is_none());
+        let otherwise = of_default_tier
+            .cloned()
+            .unwrap_or_else(|| Quota::new(&rule, None, own.limit.as_deref().unwrap_or_default()));
+        Self { rule, tiers, otherwise }
+    }
+
+    #[inline]
+    pub(super) fn of(&self, caller: Option<&Caller>) -> Arc<Quota> {
+        let Some(caller) = caller else { return self.otherwise.clone() };
+        match caller.own_limits(&self.rule.rule.name) {
+            Some(limits) => Quota::new(&self.rule, None, limits),
+            None => caller
+                .tier
+                .as_ref()
+                .and_then(|tier| self.tiers.get(tier))
+                .unwrap_or(&self.otherwise)
+                .clone(),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Why a request was refused.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Item, LimitStatus};
+use crate::policy::{BodyFormat, Message};
+
+/// The kinds of [`Refusal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reason {
+    /// The cost does not fit a limit.
+    LimitExceeded,
+    /// The subject is banned.
+    Banned,
+    /// A part of the rule's key is absent.
+    IdentityMissing,
+    /// The store or a resolver failed.
+    StoreUnavailable,
+}
+
+/// Writes the spelling of audit events, like `limit_exceeded`.
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::LimitExceeded => "limit_exceeded",
+            Self::Banned => "banned",
+            Self::IdentityMissing => "identity_missing",
+            Self::StoreUnavailable => "store_unavailable",
+        })
+    }
+}
+
+/// Why a request was refused, and what to tell the caller.
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    reason: Reason,
+    rule: String,
+    subject: String,
+    pub(crate) exceeded: Option<Exceeded>,
+    /// The rule's own message, with its language.
+    pub(crate) message: Option<(String, Option<String>)>,
+    pub(crate) body: BodyFormat,
+    /// The name of every limit that denied.
+    pub(crate) violated: Vec<String>,
+}
+
+/// The figures of a limit or ban that denied.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Exceeded {
+    pub(crate) limit_type: String,
+    pub(crate) current: u64,
+    pub(crate) max: u64,
+    pub(crate) retry_after: Option<u64>,
+    /// Those of the limit, even where a ban denied.
+    #[serde(skip)]
+    pub(crate) limit: u64,
+    #[serde(skip)]
+    pub(crate) remaining: u64,
+    #[serde(skip)]
+    pub(crate) reset_at: Option<SystemTime>,
+}
+
+impl Refusal {
+    /// One rule's refusal, if it objects.
+    pub(crate) fn of(item: &Item, accept_language: &str) -> Option<Self> {
+        let (mut reason, rule) = (item.objection()?, item.rule());
+        let exceeded = LimitStatus::tightest(item.limits()).map(|limit| {
+            let retry_after = (!limit.is_hopeless()).then(|| limit.reset_seconds());
+            let (limit_type, current, max) = match rule.ban.filter(|_| limit.waits_for_ban()) {
+                Some(ban) => ("ban", ban.after().into(), ban.after().into()),
+                None => (limit.limit_type(), limit.used().saturating_add(item.cost), limit.max()),
+            };
+            reason = if limit_type == "ban" { Reason::Banned } else { Reason::LimitExceeded };
+            Exceeded {
+                limit_type: limit_type.to_owned(),
+                current,
+                max,
+                retry_after,
+                limit: limit.max(),
+                remaining: limit.remaining(),
+                reset_at: retry_after
+                    .map(|_| SystemTime::UNIX_EPOCH + Duration::from_secs(limit.reset_epoch())),
+            }
+        });
+        let message = exceeded.as_ref().and_then(|exceeded| {
+            let message = Message::choose(&rule.messages, accept_language)?;
+            Some((message.fill(exceeded.retry_after, exceeded.limit)?, message.language.clone()))
+        });
+        let (rule, subject) = (rule.name.clone(), item.subject.as_str().to_owned());
+        Some(Self {
+            reason,
+            rule,
+            subject,
+            exceeded,
+            message,
+            body: item.quota.rule.body,
+            violated: Vec::new(),
+        })
+    }
+
+    /// Whether this says more about when to come back than `other` does.
+    pub(super) fn outranks(&self, other: &Self) -> bool {
+        let rank = |refusal: &Self| match (refusal.reason, &refusal.exceeded) {
+            (Reason::IdentityMissing, _) => u64::MAX,
+            (_, Some(exceeded)) => exceeded.retry_after.unwrap_or(u64::MAX),
+            (_, None) => 0,
+        };
+        rank(self) > rank(other)
+    }
+
+    /// The kind of refusal.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// The rule that refused; of several, the one with the longest wait.
+    pub fn rule(&self) -> &str {
+        &self.rule
+    }
+
+    /// Whose counter it was, like `user:alice`. Not for showing to callers.
+    pub fn subject(&self) -> Option<&str> {
+        Some(self.subject.as_str()).filter(|subject| !subject.is_empty())
+    }
+
+    /// `per_minute`, `per_15m` and the like, or `ban`.
+    pub fn limit_type(&self) -> Option<&str> {
+        Some(&self.exceeded.as_ref()?.limit_type)
+    }
+
+    /// What the count would have become. For a ban, the denials that led to it.
+    pub fn current(&self) -> Option<u64> {
+        Some(self.exceeded.as_ref()?.current)
+    }
+
+    /// The most that the count may be. For a ban, the denials that lead to it.
+    pub fn max(&self) -> Option<u64> {
+        Some(self.exceeded.as_ref()?.max)
+    }
+
+    /// The wait after which the same request is admitted, other traffic aside: whole seconds, at
+    /// least one. `None` where no wait is known to help.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.exceeded.as_ref()?.retry_after.map(Duration::from_secs)
+    }
+}

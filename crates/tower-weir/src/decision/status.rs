@@ -1,0 +1,173 @@
+//! Where one limit stands.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use serde::ser::{Serialize, SerializeStruct, Serializer};
+use tower_weir_core::{Limit, Timestamp, Usage, Verdict};
+
+use super::Item;
+use super::quota::Label;
+
+/// Where one limit stands after a [`Decision`](super::Decision).
+///
+/// It serializes as `rule`, `limit_type`, `max`, `used`, `remaining`, `reset_at` (RFC 3339),
+/// `reset_after` (seconds) and `banned`.
+#[derive(Clone, Copy)]
+pub struct LimitStatus<'a> {
+    item: &'a Item,
+    verdict: &'a Verdict,
+    index: usize,
+    now: Timestamp,
+}
+
+impl<'a> LimitStatus<'a> {
+    #[inline]
+    pub(super) fn new(item: &'a Item, verdict: &'a Verdict, index: usize, now: Timestamp) -> Self {
+        Self { item, verdict, index, now }
+    }
+
+    /// The rule's name.
+    pub fn rule(&self) -> &'a str {
+        &self.item.rule().name
+    }
+
+    /// Whose counter it is, like `user:alice`.
+    pub fn subject(&self) -> &'a str {
+        self.item.subject.as_str()
+    }
+
+    /// The limit.
+    #[inline]
+    pub fn limit(&self) -> Limit {
+        self.item.quota.limits[self.index]
+    }
+
+    /// The period's name, like `per_minute` or `per_15m`.
+    pub fn limit_type(&self) -> &'a str {
+        &self.label().limit_type
+    }
+
+    /// The most that can be in use: the amount, or a token bucket's burst.
+    #[inline]
+    pub fn max(&self) -> u64 {
+        self.limit().capacity()
+    }
+
+    /// Units in use, with this request's if it was charged.
+    #[inline]
+    pub fn used(&self) -> u64 {
+        self.usage().used()
+    }
+
+    /// Units left; none during a ban.
+    #[inline]
+    pub fn remaining(&self) -> u64 {
+        if self.is_banned() { 0 } else { self.max().saturating_sub(self.used()) }
+    }
+
+    /// When the request will fit if it was denied; otherwise, when all units are free again.
+    pub fn reset_at(&self) -> SystemTime {
+        self.resets_at().into()
+    }
+
+    /// The time until [`reset_at`](Self::reset_at), on the store's clock.
+    #[inline]
+    pub fn reset_after(&self) -> Duration {
+        self.resets_at().since(self.now)
+    }
+
+    /// Whether this limit, or a ban under its rule, stands against the request.
+    #[inline]
+    pub fn is_denied(&self) -> bool {
+        !self.verdict.is_charged() && (!self.usage().fits() || self.is_banned())
+    }
+
+    /// Whether the subject is banned under the rule.
+    #[inline]
+    pub fn is_banned(&self) -> bool {
+        self.verdict.banned_until().is_some()
+    }
+
+    #[inline]
+    pub(crate) fn label(&self) -> &'a Label {
+        &self.item.quota.labels[self.index]
+    }
+
+    #[inline]
+    pub(crate) fn usage(&self) -> &'a Usage {
+        &self.verdict.usages()[self.index]
+    }
+
+    #[inline]
+    fn resets_at(&self) -> Timestamp {
+        match (self.verdict.banned_until(), self.usage()) {
+            (Some(ends), usage) => usage.retry_at().map_or(ends, |retry_at| retry_at.max(ends)),
+            (None, usage) => usage.resets_at(),
+        }
+    }
+
+    /// Rounded up, so that it is never too early.
+    #[inline]
+    pub(crate) fn reset_epoch(&self) -> u64 {
+        self.resets_at().as_micros().div_ceil(1_000_000)
+    }
+
+    /// Rounded up, and at least 1 for a denial.
+    #[inline]
+    pub(crate) fn reset_seconds(&self) -> u64 {
+        let after = self.reset_after();
+        (after.as_secs() + u64::from(after.subsec_nanos() > 0)).max(self.is_denied().into())
+    }
+
+    /// Whether the cost would not fit even if nothing were in use.
+    #[inline]
+    pub(super) fn is_hopeless(&self) -> bool {
+        !self.usage().fits() && self.usage().retry_at().is_none()
+    }
+
+    /// Whether it is the ban, and not this limit, that makes the wait so long.
+    pub(super) fn waits_for_ban(&self) -> bool {
+        !self.is_hopeless() && self.verdict.banned_until() == Some(self.resets_at())
+    }
+
+    /// The first of those that deny for longest, else of those with least left.
+    #[inline]
+    pub(crate) fn tightest(limits: impl Iterator<Item = Self>) -> Option<Self> {
+        let rank = |limit: &Self| match limit.is_denied() {
+            true if limit.is_hopeless() => (2, 0, Duration::ZERO),
+            true => (1, 0, limit.reset_after()),
+            false => (0, u64::MAX - limit.remaining(), limit.reset_after()),
+        };
+        limits.reduce(|tightest, next| if rank(&next) > rank(&tightest) { next } else { tightest })
+    }
+}
+
+impl Serialize for LimitStatus<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut fields = serializer.serialize_struct("LimitStatus", 8)?;
+        fields.serialize_field("rule", self.rule())?;
+        fields.serialize_field("limit_type", self.limit_type())?;
+        fields.serialize_field("max", &self.max())?;
+        fields.serialize_field("used", &self.used())?;
+        fields.serialize_field("remaining", &self.remaining())?;
+        fields.serialize_field(
+            "reset_at",
+            &super::rfc3339(SystemTime::UNIX_EPOCH + Duration::from_secs(self.reset_epoch())),
+        )?;
+        fields.serialize_field("reset_after", &self.reset_seconds())?;
+        fields.serialize_field("banned", &self.is_banned())?;
+        fields.end()
+    }
+}
+
+impl fmt::Debug for LimitStatus<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LimitStatus")
+            .field("name", &self.label().name)
+            .field("used", &self.used())
+            .field("max", &self.max())
+            .field("reset_after", &self.reset_after())
+            .finish()
+    }
+}

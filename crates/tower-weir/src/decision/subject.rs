@@ -1,0 +1,166 @@
+//! The name of whoever a counter belongs to, like `user:alice|route:POST /orders`.
+//!
+//! It is a stored format, being part of every Redis key. Parts are joined by `|`. A value is
+//! printable ASCII with anything else percent-encoded, or `#` and a hash where it is long or secret.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use arrayvec::ArrayString;
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use sha2::{Digest, Sha256};
+
+use crate::policy::{KeyPart, Prefixes};
+
+const MAX_VALUE: usize = 128;
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'|').add(b'#').add(b',');
+
+/// Most subjects are short enough to need no allocation.
+#[derive(Clone)]
+pub(crate) enum Subject {
+    Short(ArrayString<44>),
+    Long(String),
+}
+
+/// What a key came down to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum KeyType {
+    /// Its parts, with `actor` being a user.
+    Declared,
+    /// Its parts, with `actor` being a client.
+    Client,
+    /// The address stood in for a part.
+    Address,
+}
+
+impl KeyType {
+    /// The `key_type` of each, in order.
+    pub(super) fn labels(key: &[KeyPart]) -> [String; 3] {
+        let with_actor = |actor| {
+            key.iter()
+                .map(|part| if *part == KeyPart::Actor { actor } else { part.kind() })
+                .collect::<Vec<_>>()
+                .join("+")
+        };
+        [with_actor("user"), with_actor("client"), "ip".to_owned()]
+    }
+}
+
+impl Subject {
+    #[inline]
+    pub(super) fn new() -> Self {
+        Self::Short(ArrayString::new())
+    }
+
+    #[inline]
+    pub(crate) fn as_str(&self) -> &str {
+        match self {
+            Self::Short(text) => text,
+            Self::Long(text) => text,
+        }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, more: &str) {
+        match self {
+            Self::Short(text) if text.remaining_capacity() >= more.len() => text.push_str(more),
+            Self::Short(text) => *self = Self::Long([text.as_str(), more].concat()),
+            Self::Long(text) => text.push_str(more),
+        }
+    }
+
+    /// Adds a part with its value. `user` is the first party of a pair.
+    pub(super) fn push_part(&mut self, part: &KeyPart, value: &[u8], user: &str) {
+        self.push(part.kind());
+        match (part, part.name()) {
+            (KeyPart::Global, _) => return,
+            (KeyPart::Pair(_), _) | (_, None) => self.push(":"),
+            (_, Some(name)) => {
+                self.push(":");
+                self.push_value(name.as_bytes());
+                self.push("=");
+            }
+        }
+        match part {
+            KeyPart::Header(_) | KeyPart::Query(_) => self.push_hash(value),
+            KeyPart::Param(_) => self.push_value(&fold_id(value)),
+            KeyPart::Pair(_) => {
+                let mut parties = [fold_id(user.as_bytes()), fold_id(value)];
+                parties.sort();
+                self.push_value(&parties[0]);
+                self.push(",");
+                self.push_value(&parties[1]);
+            }
+            _ => self.push_value(value),
+        }
+    }
+
+    fn push_value(&mut self, value: &[u8]) {
+        if value.len() > MAX_VALUE {
+            return self.push_hash(value);
+        }
+        percent_encode(value, ESCAPED).for_each(|piece| self.push(piece));
+    }
+
+    fn push_hash(&mut self, value: &[u8]) {
+        let half = Sha256::digest(value).first_chunk().map_or(0, |half| u128::from_be_bytes(*half));
+        let _ = write!(self, "#{half:032x}");
+    }
+
+    #[inline]
+    pub(super) fn push_address(&mut self, address: Option<IpAddr>, prefixes: Prefixes) {
+        self.push("ip:");
+        let _ = match address {
+            None => self.write_str("unknown"),
+            Some(IpAddr::V4(address)) if prefixes.v4 == 32 => {
+                // The usual case, at a tenth of the cost of `Display`.
+                let mut digits = itoa::Buffer::new();
+                for (separator, octet) in ["", ".", ".", "."].into_iter().zip(address.octets()) {
+                    self.push(separator);
+                    self.push(digits.format(octet));
+                }
+                Ok(())
+            }
+            Some(IpAddr::V4(address)) => {
+                write!(
+                    self,
+                    "{}/{}",
+                    Ipv4Addr::from_bits(address.to_bits() & u32::MAX << (32 - prefixes.v4)),
+                    prefixes.v4
+                )
+            }
+            Some(IpAddr::V6(address)) if prefixes.v6 == 128 => write!(self, "{address}"),
+            Some(IpAddr::V6(address)) => {
+                write!(
+                    self,
+                    "{}/{}",
+                    Ipv6Addr::from_bits(address.to_bits() & u128::MAX << (128 - prefixes.v6)),
+                    prefixes.v6
+                )
+            }
+        };
+    }
+}
+
+impl Write for Subject {
+    fn write_str(&mut self, text: &str) -> std::fmt::Result {
+        self.push(text);
+        Ok(())
+    }
+}
+
+/// A handler that parses its parameter takes `007` and `+7` for 7, and a UUID in any of its
+/// forms for one. Each spelling must not be a counter of its own.
+fn fold_id(value: &[u8]) -> Cow<'_, [u8]> {
+    let is_number = || std::str::from_utf8(value).ok()?.parse::<i128>().ok();
+    match (uuid::Uuid::try_parse_ascii(value).ok(), is_number()) {
+        // Thirty-two digits can be either. Padding a small number that far is the likelier trick.
+        (_, Some(number)) if number.unsigned_abs() <= u64::MAX.into() => {
+            number.to_string().into_bytes().into()
+        }
+        (Some(uuid), _) => uuid.to_string().into_bytes().into(),
+        (None, Some(number)) => number.to_string().into_bytes().into(),
+        (None, None) => value.into(),
+    }
+}

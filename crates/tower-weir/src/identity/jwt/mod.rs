@@ -1,0 +1,195 @@
+//! Verifies bearer tokens, and remembers the ones that passed.
+
+mod key;
+mod key_ring;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use key_ring::{KeyRing, KeySet};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use serde_json::Value;
+use tower_weir_core::Clock;
+
+use super::{Caller, Claims, Token};
+use crate::policy::{Jwt, KeySource, Policy, PolicyError, Problem, Settings};
+
+const MAX_TOKEN: usize = 16 << 10;
+/// The most bytes of tokens to remember. Their claims take a few times as much again.
+const CACHE_BYTES: u64 = 16 << 20;
+/// A token that names no key is tried against no more than this many.
+const MAX_TRIES: usize = 8;
+/// A token fresh from an issuer whose clock is ahead must not make its holder anonymous.
+const LEAST_EARLINESS: Duration = Duration::from_secs(5);
+
+pub(super) struct Verifier {
+    jwt: Jwt,
+    settings: Arc<Settings>,
+    keys: Arc<KeyRing>,
+    clock: Arc<dyn Clock>,
+    passed: Cache<Box<[u8]>, Passed, ByLength, foldhash::fast::RandomState>,
+}
+
+/// A token whose signature and addressees are right. Its times are checked at each use.
+#[derive(Clone)]
+struct Passed {
+    caller: Arc<Caller>,
+    /// In seconds since the epoch, leeway included.
+    from: f64,
+    until: f64,
+    /// Of the keys that verified it.
+    generation: u64,
+}
+
+#[derive(Clone)]
+struct ByLength;
+
+impl Weighter<Box<[u8]>, Passed> for ByLength {
+    fn weight(&self, token: &Box<[u8]>, _: &Passed) -> u64 {
+        token.len() as u64 + 256
+    }
+}
+
+enum Fault {
+    Rejected(&'static str),
+    UnknownKey,
+}
+
+impl Verifier {
+    pub(super) fn new(
+        jwt: &Jwt,
+        policy: &Policy,
+        clock: &Arc<dyn Clock>,
+        previous: Option<&Self>,
+    ) -> Result<Self, PolicyError> {
+        let keys = match previous {
+            Some(old) if old.jwt.keys == jwt.keys && matches!(jwt.keys, KeySource::JwksUrl(_)) => {
+                old.keys.clone()
+            }
+            _ => KeyRing::open(&jwt.keys, &policy.origin, clock.now()).map_err(|message| {
+                policy
+                    .origin
+                    .locate(Problem::new(format!("identity.jwt.{}", jwt.keys.field()), message))
+            })?,
+        };
+        let passed =
+            Cache::with(16_384, CACHE_BYTES, ByLength, Default::default(), Default::default());
+        Ok(Self {
+            jwt: jwt.clone(),
+            settings: policy.settings.clone(),
+            keys,
+            clock: clock.clone(),
+            passed,
+        })
+    }
+
+    pub(super) fn has_keys(&self) -> bool {
+        !self.keys.current().keys.is_empty()
+    }
+
+    /// Reads the first `Authorization` header, as the app's own auth will.
+    pub(super) fn verify_bearer(&self, headers: &HeaderMap) -> Option<Token> {
+        let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+        scheme.eq_ignore_ascii_case(b"bearer ").then(|| self.verify(token.trim_ascii()))
+    }
+
+    fn verify(&self, token: &[u8]) -> Token {
+        if token.len() > MAX_TOKEN {
+            return Token::Rejected("it is over 16 KiB");
+        }
+        let now = self.clock.now();
+        self.keys.refresh_if_old(now);
+        let keys = self.keys.current();
+        let passed =
+            match self.passed.get(token).filter(|passed| passed.generation == keys.generation) {
+                Some(passed) => passed,
+                None => match self.check(token, &keys) {
+                    Ok(passed) => {
+                        self.passed.insert(token.into(), passed.clone());
+                        passed
+                    }
+                    Err(Fault::Rejected(why)) => return Token::Rejected(why),
+                    Err(Fault::UnknownKey) => {
+                        return match self.keys.refresh(now) {
+                            Some(fetch) => Token::AwaitingKeys(fetch),
+                            // The fetch may have ended since the keys were taken.
+                            None if self.keys.current().generation != keys.generation => {
+                                self.verify(token)
+                            }
+                            None if keys.keys.is_empty() => Token::NoKeys,
+                            None => Token::Rejected("no key has its `kid` and `alg`"),
+                        };
+                    }
+                },
+            };
+        match now.as_micros() as f64 / 1e6 {
+            now if now < passed.from => Token::Rejected("its `nbf` has not come"),
+            now if now >= passed.until => Token::Rejected("it has expired"),
+            _ => Token::Verified(passed.caller),
+        }
+    }
+
+    fn check(&self, token: &[u8], keys: &KeySet) -> Result<Passed, Fault> {
+        const MALFORMED: Fault = Fault::Rejected("it is not a signed JWT");
+        let decode = |part: &[u8]| URL_SAFE_NO_PAD.decode(part).map_err(|_| MALFORMED);
+        let object = |part| {
+            serde_json::from_slice(&decode(part)?).ok().filter(Value::is_object).ok_or(MALFORMED)
+        };
+        let [header, payload, signature] =
+            token.splitn(4, |byte| *byte == b'.').collect::<Vec<_>>()[..]
+        else {
+            return Err(MALFORMED);
+        };
+        let signed = &token[..header.len() + 1 + payload.len()];
+        let (header, signature) = (object(header)?, decode(signature)?);
+        let algorithm = header["alg"].as_str().filter(|name| key::is_algorithm(name));
+        let algorithm =
+            algorithm.ok_or(Fault::Rejected("its `alg` is not a supported signature"))?;
+        if header.get("crit").is_some() {
+            return Err(Fault::Rejected("it needs an extension named in `crit`"));
+        }
+
+        let mut candidates = keys
+            .keys
+            .iter()
+            .filter(|key| key.suits(algorithm, header["kid"].as_str()))
+            .take(MAX_TRIES)
+            .peekable();
+        if candidates.peek().is_none() {
+            return Err(Fault::UnknownKey);
+        }
+        if !candidates.any(|key| key.verifies(algorithm, signed, &signature)) {
+            return Err(Fault::Rejected("its signature is wrong"));
+        }
+
+        let claims = object(payload)?;
+        if !names_one_of(&claims["iss"], &self.jwt.issuers) || claims["iss"].is_array() {
+            return Err(Fault::Rejected("its `iss` is not the policy's issuer"));
+        }
+        if !names_one_of(&claims["aud"], &self.jwt.audiences) {
+            return Err(Fault::Rejected("its `aud` is not the policy's audience"));
+        }
+        let time = |name, absent| {
+            claims
+                .get(name)
+                .map_or(Some(absent), Value::as_f64)
+                .ok_or(Fault::Rejected("its `exp` or `nbf` is not a number"))
+        };
+        Ok(Passed {
+            from: time("nbf", 0.0)? - self.jwt.leeway.max(LEAST_EARLINESS).as_secs_f64(),
+            until: time("exp", f64::INFINITY)? + self.jwt.leeway.as_secs_f64(),
+            caller: Arc::new(Claims::new(claims).into_caller(&self.settings.identity)),
+            generation: keys.generation,
+        })
+    }
+}
+
+fn names_one_of(claim: &Value, accepted: &[String]) -> bool {
+    let values = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
+    accepted.is_empty() || values.iter().any(|value| accepted.iter().any(|name| value == name))
+}

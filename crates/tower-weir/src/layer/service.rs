@@ -1,0 +1,114 @@
+//! The way in: from a request to a decision.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response};
+use tower_service::Service;
+use tower_weir_core::Action;
+use tracing::field::{Empty, display};
+use tracing::{Instrument, Span};
+
+use super::future::Ruling;
+use super::{Placement, ResponseBody, ResponseFuture};
+use crate::identity::Input;
+use crate::limiter::Step;
+use crate::{Decision, RequestHead, response};
+
+/// A service behind a limiter. See the [module](super).
+#[derive(Clone, Debug)]
+pub struct RateLimit<S> {
+    inner: S,
+    placement: Arc<Placement>,
+}
+
+impl<S> RateLimit<S> {
+    pub(super) fn new(inner: S, placement: Arc<Placement>) -> Self {
+        Self { inner, placement }
+    }
+
+    /// The inner service.
+    pub fn get_ref(&self) -> &S {
+        &self.inner
+    }
+
+    /// The inner service, to change.
+    pub fn get_mut(&mut self) -> &mut S {
+        &mut self.inner
+    }
+
+    /// Takes the inner service out.
+    pub fn into_inner(self) -> S {
+        self.inner
+    }
+}
+
+impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for RateLimit<S>
+where
+    S: Service<Request<ReqBody>, Response = Response<ResBody>> + Clone,
+{
+    type Response = Response<ResponseBody<ResBody>>;
+    type Error = S::Error;
+    type Future = ResponseFuture<S, ReqBody>;
+
+    #[inline]
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+        let active = self.placement.limiter.0.active.load();
+        let head = RequestHead::from(&request);
+        let mut matches = active.select(&head, self.placement.rule.as_deref());
+        let earlier = request.extensions().get::<Decision>();
+        if let Some(earlier) = earlier {
+            matches.retain(|found| !active.has_met(found, earlier));
+        }
+        if matches.is_empty() {
+            return ResponseFuture::untouched(self.inner.call(request));
+        }
+
+        let span = tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty);
+        let mut decision = earlier.map(Decision::inherited).unwrap_or_default();
+        let step = span
+            .in_scope(|| active.start(&Input::of(head), &matches, Action::Charge, &mut decision));
+        if let Step::Nothing = step {
+            record(&span, &decision);
+            return ResponseFuture::admitted(&mut self.inner, request, decision);
+        }
+
+        let (active, (parts, body)) = (Arc::clone(&active), request.into_parts());
+        let rest = async move {
+            let head = RequestHead::from(&parts);
+            active.finish(step, &Input::of(head), &matches, Action::Charge, &mut decision).await;
+            record(&Span::current(), &decision);
+            match response::refuse(&decision, &head, active.parts.renderer.as_ref()) {
+                Some(refusal) => Ruling::Refuse(refusal, decision),
+                None => Ruling::Admit(parts, decision),
+            }
+        };
+        // The instance that was polled ready is the one to call, so the clone stays behind.
+        let clone = self.inner.clone();
+        ResponseFuture::deciding(
+            Box::pin(rest.instrument(span)),
+            std::mem::replace(&mut self.inner, clone),
+            body,
+        )
+    }
+}
+
+#[inline]
+fn record(span: &Span, decision: &Decision) {
+    if span.is_disabled() || span.metadata().is_none_or(|metadata| metadata.name() != "rate_limit")
+    {
+        return;
+    }
+    match decision.refusal() {
+        Some(refusal) => {
+            span.record("outcome", display(refusal.reason())).record("rule", refusal.rule())
+        }
+        None => span
+            .record("outcome", display("allowed"))
+            .record("rule", decision.tightest().map(|limit| limit.rule())),
+    };
+}

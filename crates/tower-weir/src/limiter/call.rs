@@ -1,0 +1,132 @@
+//! What code asks of a limiter when there is no layer to ask for it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use tower_weir_core::StoreError;
+
+use crate::identity::Input;
+use crate::policy::KeyPart;
+use crate::{Caller, RequestHead};
+
+/// A use of one or more rules by a job, a GraphQL resolver or a socket message. It shares
+/// counters with requests that have the same key.
+///
+/// ```
+/// use tower_weir::policy::{KeyPart, Rule};
+/// use tower_weir::{Call, Caller, Limiter, Policy};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), tower_weir::BoxError> {
+/// let rule = Rule::new("emails").key([KeyPart::User]).limit("100/day");
+/// let limiter = Limiter::builder(Policy::builder().rule(rule).build()?).build()?;
+///
+/// let call = Call::new("emails").with_caller(Caller::new().with_user("alice")).with_cost(60);
+/// assert!(limiter.check(&call).await?.is_allowed());
+/// assert!(!limiter.check(&call).await?.is_allowed());
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Call<'a> {
+    pub(super) rules: SmallVec<[&'a str; 2]>,
+    head: Option<RequestHead<'a>>,
+    caller: Option<Arc<Caller>>,
+    parts: Vec<(KeyPart, String)>,
+    subject: Option<&'a str>,
+    cost: Option<u64>,
+}
+
+impl<'a> Call<'a> {
+    /// A call under the rule of this name, whatever the rule's `match` says.
+    pub fn new(rule: &'a str) -> Self {
+        Self {
+            rules: SmallVec::from_slice(&[rule]),
+            head: None,
+            caller: None,
+            parts: Vec::new(),
+            subject: None,
+            cost: None,
+        }
+    }
+
+    /// Adds another rule. The call is charged to all of them or to none.
+    pub fn with_rule(mut self, rule: &'a str) -> Self {
+        self.rules.push(rule);
+        self
+    }
+
+    /// Takes the caller, key parts and language from a request, as the layer would.
+    pub fn with_request(self, request: impl Into<RequestHead<'a>>) -> Self {
+        Self { head: Some(request.into()), ..self }
+    }
+
+    /// Says who is calling, over whatever a request says. Resolvers still add to it.
+    pub fn with_caller(self, caller: Caller) -> Self {
+        Self { caller: Some(Arc::new(caller)), ..self }
+    }
+
+    /// Gives the value of a key part that would come from a request: `route`, `param`, `query`,
+    /// `header`, `claim`, `custom`, or the other party of a `pair`.
+    pub fn with_part(mut self, part: KeyPart, value: impl Into<String>) -> Self {
+        self.parts.push((part, value.into()));
+        self
+    }
+
+    /// Names the subject outright, as an audit event spells it, in the place of the rule's key.
+    /// It is not escaped, so it must not be a caller's text.
+    pub fn with_subject(self, subject: &'a str) -> Self {
+        Self { subject: Some(subject), ..self }
+    }
+
+    /// Sets the units, in the place of each rule's own cost.
+    pub fn with_cost(self, cost: u64) -> Self {
+        Self { cost: Some(cost), ..self }
+    }
+
+    pub(super) fn input(&self) -> Input<'_> {
+        Input {
+            head: self.head,
+            caller: self.caller.as_ref(),
+            parts: &self.parts,
+            subject: self.subject,
+            cost: self.cost,
+        }
+    }
+}
+
+/// Leaves out the values of key parts, which can be secrets.
+impl fmt::Debug for Call<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Call")
+            .field("rules", &self.rules)
+            .field("cost", &self.cost)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Why a [`Call`] could not be carried out. A refusal is no error: it is in the decision.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum CallError {
+    /// The policy has no such rule.
+    #[error("the policy has no rule named {rule:?}; add it, or check the spelling")]
+    #[non_exhaustive]
+    UnknownRule {
+        /// The name in the call.
+        rule: String,
+    },
+    /// The call does not say whose counters to change.
+    #[error("rule {rule:?} counts by `{part}`, which was not given; give it, or name the subject")]
+    #[non_exhaustive]
+    MissingPart {
+        /// The rule's name.
+        rule: String,
+        /// The part of its key that is absent.
+        part: KeyPart,
+    },
+    /// The store or a resolver failed.
+    #[error(transparent)]
+    Store(StoreError),
+}

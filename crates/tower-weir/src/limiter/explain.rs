@@ -1,0 +1,232 @@
+//! What a request would meet, and why.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use serde::Serialize;
+use tokio::time::Instant;
+use tower_weir_core::{Action, Algorithm, Limit};
+
+use super::Limiter;
+use crate::decision::{Item, Standing};
+use crate::identity::address::{self, Source};
+use crate::identity::{Credentials, Input, Token, Who};
+use crate::matching::Match;
+use crate::policy::{Pattern, Rule};
+use crate::{Decision, RequestHead};
+
+/// Which rules, identity, tier, keys and limits a request gets, and why.
+///
+/// Print it for people, or serialize it for programs. The wording may change; field names stay.
+#[derive(Clone, Debug, Serialize)]
+pub struct Explanation {
+    ip: Option<IpAddr>,
+    ip_source: &'static str,
+    identity: String,
+    user: Option<String>,
+    client: Option<String>,
+    org: Option<String>,
+    tier: Option<String>,
+    roles: Vec<String>,
+    rules: Vec<Applied>,
+    passed_over: Vec<PassedOver>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct Applied {
+    rule: String,
+    pattern: Option<String>,
+    /// `counted`, `unlimited`, `bypassed`, `skipped`, `identity_missing` or `lookup_failed`.
+    outcome: &'static str,
+    why: String,
+    key_type: String,
+    subject: Option<String>,
+    tier: Option<String>,
+    limits: Vec<String>,
+    cost: u64,
+    shadow: bool,
+    floor: bool,
+}
+
+/// A rule whose path fits, or that has none, and that does not apply.
+#[derive(Clone, Debug, Serialize)]
+struct PassedOver {
+    rule: String,
+    why: String,
+}
+
+impl Limiter {
+    /// Takes a request through matching, identity and planning as [`layer`](Self::layer) would,
+    /// and stops before the store.
+    pub async fn explain<'a>(&self, request: impl Into<RequestHead<'a>>) -> Explanation {
+        let (active, head) = (self.0.active.load_full(), request.into());
+        let (input, settings) = (Input::of(head), &active.policy.settings);
+        let matches = active.select(&head, None);
+        let who =
+            active.identifier.identify(&input, Instant::now() + settings.store_timeout * 20).await;
+        let mut decision = Decision::default();
+        active.plan(&input, &who, &matches, Action::Peek, &mut decision);
+
+        let unmatched = (0..)
+            .zip(&settings.rules)
+            .filter(|(position, _)| matches.iter().all(|found| found.rule != *position));
+        let caller = who.caller.as_deref().cloned().unwrap_or_default();
+        Explanation {
+            ip: who.ip,
+            ip_source: match address::find(&settings.client_ip, head.peer(), head.headers()) {
+                (None, _) => "there is no peer address, so such requests share one counter",
+                (_, Source::Header) => {
+                    "from the forwarding header, since the peer is a trusted proxy"
+                }
+                (_, Source::Peer) => "the peer, since the forwarding header has no usable entry",
+                (_, Source::UntrustedPeer) => "the peer, which is not a trusted proxy",
+            },
+            identity: match active.identifier.credentials(&input) {
+                Credentials::None => {
+                    "no claims, and no bearer token that the policy verifies".into()
+                }
+                Credentials::Claims(_) => "from claims that the auth layer left".into(),
+                Credentials::Token(Token::Verified(_)) => "from a verified bearer token".into(),
+                Credentials::Token(Token::Rejected(why)) => {
+                    format!("the bearer token gives none: {why}")
+                }
+                Credentials::Token(_) => {
+                    "the bearer token gives none: its keys cannot be fetched".into()
+                }
+            },
+            rules: matches
+                .iter()
+                .zip(&decision.items)
+                .map(|(found, item)| Applied::new(found, item, &who))
+                .collect(),
+            passed_over: unmatched.filter_map(|(_, rule)| PassedOver::new(rule, &head)).collect(),
+            user: caller.user,
+            client: caller.client,
+            org: caller.org,
+            tier: caller.tier,
+            roles: caller.roles,
+        }
+    }
+}
+
+impl Applied {
+    fn new(found: &Match, item: &Item, who: &Who) -> Self {
+        let rule = item.rule();
+        let own_limits =
+            who.caller.as_ref().is_some_and(|caller| caller.own_limits(&rule.name).is_some());
+        let source = match (item.quota.tier.as_deref(), who.get(|caller| &caller.tier)) {
+            _ if own_limits => "the caller's own limits",
+            (Some(applied), Some(own)) if applied == own => "the caller's tier",
+            (Some(_), Some(_)) => "the default tier, since the caller's is not listed",
+            (Some(_), None) => "the default tier, since the caller has none",
+            (None, _) => "the rule's `limit`",
+        };
+        let (outcome, why) = match item.standing {
+            Standing::Due | Standing::Counted { .. } => ("counted", format!("against {source}")),
+            Standing::Unlimited => ("unlimited", format!("by {source}")),
+            Standing::Bypassed => ("bypassed", "the caller is in `bypass`".into()),
+            Standing::Skipped(part) => {
+                ("skipped", format!("there is no `{}`, and `on_missing` is skip", rule.key[part]))
+            }
+            Standing::Missing(part) => (
+                "identity_missing",
+                format!("there is no single `{}`, so the rule refuses", rule.key[part]),
+            ),
+            Standing::Failed => ("lookup_failed", "`on_store_error` decides".into()),
+        };
+        let describe = |limit: &Limit| match limit.algorithm() {
+            Algorithm::TokenBucket => format!("{limit} (token-bucket, burst {})", limit.capacity()),
+            algorithm => format!("{limit} ({algorithm})"),
+        };
+        Self {
+            rule: rule.name.clone(),
+            pattern: found.by.map(|(pattern, _)| rule.matches[usize::from(pattern)].to_string()),
+            outcome,
+            why,
+            key_type: item.key_type().to_owned(),
+            subject: Some(item.subject.as_str().to_owned()).filter(|subject| !subject.is_empty()),
+            tier: item.quota.tier.clone(),
+            limits: item.quota.limits.iter().map(describe).collect(),
+            cost: item.cost,
+            shadow: rule.shadow,
+            floor: rule.floor,
+        }
+    }
+}
+
+impl PassedOver {
+    fn new(rule: &Rule, head: &RequestHead<'_>) -> Option<Self> {
+        let (request, any_method) = (
+            Pattern::of_route(Some(head.method().clone()), head.path()),
+            Pattern::of_route(None, head.path()),
+        );
+        let matched = rule.matches.iter().any(|pattern| pattern.covers(&request));
+        let why = match rule.except.iter().find(|except| except.covers(&request)) {
+            _ if rule.matches.is_empty() => {
+                "it has no `match`, so it applies only where code attaches or calls it".into()
+            }
+            Some(except) if matched => format!("`except` takes out `{except}`"),
+            None if matched && crate::matching::is_preflight(head) => {
+                "a CORS preflight is not counted".into()
+            }
+            _ => format!(
+                "`{}` is for another method",
+                rule.matches
+                    .iter()
+                    .find(|pattern| pattern.path != "*" && pattern.overlaps(&any_method))?
+            ),
+        };
+        Some(Self { rule: rule.name.clone(), why })
+    }
+}
+
+/// Claims are a caller's text, so they are quoted and escaped.
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "address   {}: {}",
+            self.ip.map_or("unknown".into(), |ip| ip.to_string()),
+            self.ip_source
+        )?;
+        writeln!(f, "identity  {}", self.identity)?;
+        let names = [
+            ("user", &self.user),
+            ("client", &self.client),
+            ("org", &self.org),
+            ("tier", &self.tier),
+        ];
+        for (name, value) in
+            names.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?)))
+        {
+            writeln!(f, "  {name:<8}{value:?}")?;
+        }
+        if !self.roles.is_empty() {
+            writeln!(f, "  roles   {:?}", self.roles)?;
+        }
+        if self.rules.is_empty() {
+            writeln!(f, "\nno rule matches, so the request is not limited")?;
+        }
+        for rule in &self.rules {
+            let marks = [(rule.shadow, " (shadow)"), (rule.floor, " (floor)")]
+                .map(|(is, mark)| if is { mark } else { "" })
+                .concat();
+            writeln!(f, "\nrule {}{marks}: {}, {}", rule.rule, rule.outcome, rule.why)?;
+            let limits = Some(rule.limits.join(", ")).filter(|limits| !limits.is_empty());
+            let cost = (rule.cost != 1).then(|| rule.cost.to_string());
+            for (name, value) in [
+                ("match", &rule.pattern),
+                ("subject", &rule.subject),
+                ("tier", &rule.tier),
+                ("limits", &limits),
+                ("cost", &cost),
+            ] {
+                value.iter().try_for_each(|value| writeln!(f, "  {name:<8}{value}"))?;
+            }
+        }
+        if !self.passed_over.is_empty() {
+            writeln!(f, "\npassed over")?;
+        }
+        self.passed_over.iter().try_for_each(|rule| writeln!(f, "  {}: {}", rule.rule, rule.why))
+    }
+}

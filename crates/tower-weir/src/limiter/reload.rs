@@ -1,0 +1,67 @@
+//! Replacing the policy of a running limiter.
+
+use std::sync::{Arc, Weak};
+
+use super::{Active, Limiter};
+use crate::policy::PolicyError;
+use crate::{Policy, metrics};
+
+impl Limiter {
+    /// Puts another policy in force for every clone and layer. Usage carries over, since a counter
+    /// belongs to namespace, rule name, subject and period. Requests under way finish as they began.
+    ///
+    /// # Errors
+    ///
+    /// If the policy lacks a rule that a layer is attached to, or for any reason that
+    /// [`build`](crate::LimiterBuilder::build) has. The old policy stays in force, and the failure is
+    /// logged and measured.
+    pub fn reload(&self, policy: Policy) -> Result<(), PolicyError> {
+        self.replace(Ok(policy))
+    }
+
+    /// Reads a policy file and [reloads](Self::reload) it. Needs the `yaml` feature.
+    ///
+    /// # Errors
+    ///
+    /// As for [`reload`](Self::reload), or if the file is not a valid policy.
+    #[cfg(feature = "yaml")]
+    pub fn reload_file(&self, path: impl AsRef<std::path::Path>) -> Result<(), PolicyError> {
+        self.replace(Policy::from_file(path))
+    }
+
+    pub(super) fn replace(&self, policy: Result<Policy, PolicyError>) -> Result<(), PolicyError> {
+        let result = policy.and_then(|policy| {
+            let attached = self.0.attached.lock();
+            let active = Active::new(policy, &self.0.parts, Some(&self.0.active.load()))?;
+            if let Some(rule) = attached
+                .iter()
+                .filter_map(Weak::upgrade)
+                .find(|rule| active.position(rule).is_none())
+            {
+                return Err(active.lacks(&rule, "a layer is attached to"));
+            }
+            let rules = active.policy.rules().len();
+            self.0.active.store(Arc::new(active));
+            Ok(rules)
+        });
+        metrics::reload(result.is_ok());
+        match &result {
+            Ok(rules) => tracing::info!(rules, "the rate-limit policy was reloaded"),
+            Err(cause) => {
+                tracing::error!(%cause, "the rate-limit policy was not reloaded; the old one stays in force")
+            }
+        }
+        result.map(drop)
+    }
+
+    /// Keeps a rule from being reloaded away for as long as the returned name is held.
+    pub(crate) fn attach(&self, rule: &str) -> Result<Arc<str>, PolicyError> {
+        let mut attached = self.0.attached.lock();
+        let active = self.0.active.load();
+        active.position(rule).ok_or_else(|| active.lacks(rule, "the code attaches a layer to"))?;
+        let name = Arc::from(rule.to_ascii_lowercase());
+        attached.retain(|name| name.strong_count() > 0);
+        attached.push(Arc::downgrade(&name));
+        Ok(name)
+    }
+}

@@ -1,0 +1,136 @@
+//! The first step: which rules a request meets.
+
+mod spelling;
+mod tree;
+
+use http::Method;
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use smallvec::SmallVec;
+pub(crate) use spelling::Spelling;
+use tree::{Hit, Tree};
+
+use crate::RequestHead;
+use crate::policy::{Pattern, Rule, Segment};
+
+/// A rule that applies, by its position in the policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Match {
+    pub(crate) rule: u32,
+    /// The pattern that matched, and the spelling of the path that it matched.
+    pub(crate) by: Option<(u16, Spelling)>,
+}
+
+pub(crate) type Matches = SmallVec<[Match; 4]>;
+
+/// Every pattern of a policy.
+#[derive(Debug)]
+pub(crate) struct Routes(Tree);
+
+impl Routes {
+    pub(crate) fn new(rules: &[Rule]) -> Self {
+        let mut tree = Tree::default();
+        for (rule, own) in (0..).zip(rules) {
+            for (patterns, except) in [(&own.matches, false), (&own.except, true)] {
+                (0..)
+                    .zip(patterns)
+                    .for_each(|(pattern, own)| tree.insert(own, Hit { rule, pattern, except }));
+            }
+        }
+        Self(tree)
+    }
+
+    /// The rules that match, in the policy's order.
+    ///
+    /// The layer cannot know how the path will be tidied before it is routed. So a rule applies
+    /// if it does under any spelling, and an `except` exempts only the spelling that it matches.
+    #[inline]
+    pub(crate) fn matches(&self, rules: &[Rule], head: &RequestHead<'_>) -> Matches {
+        let (mut matches, path) = (Matches::new(), head.path().as_bytes());
+        self.add_matches(rules, head, path, Spelling::Raw, &mut matches);
+        if !spelling::is_tidy(path) {
+            for spelling in Spelling::TIDIED {
+                self.add_matches(rules, head, &spelling.of(path), spelling, &mut matches);
+            }
+        }
+        if matches.len() > 1 {
+            matches.sort_unstable_by_key(|found| {
+                (found.rule, found.by.map(|(pattern, spelling)| (spelling, pattern)))
+            });
+            matches.dedup_by_key(|found| found.rule);
+        }
+        matches
+    }
+
+    #[inline]
+    fn add_matches(
+        &self,
+        rules: &[Rule],
+        head: &RequestHead<'_>,
+        path: &[u8],
+        spelling: Spelling,
+        matches: &mut Matches,
+    ) {
+        let (first, method) = (matches.len(), head.method());
+        let mut excepted = SmallVec::<[u32; 8]>::new();
+        self.0.visit(path, &mut |hit| {
+            let rule = &rules[hit.rule as usize];
+            let pattern =
+                &(if hit.except { &rule.except } else { &rule.matches })[usize::from(hit.pattern)];
+            if !pattern.covers_method(method) {
+            } else if hit.except {
+                excepted.push(hit.rule);
+            } else if rule.floor || pattern.method.is_some() || !is_preflight(head) {
+                matches.push(Match { rule: hit.rule, by: Some((hit.pattern, spelling)) });
+            }
+        });
+        if !excepted.is_empty() {
+            let mut position = 0..;
+            matches
+                .retain(|found| position.next() < Some(first) || !excepted.contains(&found.rule));
+        }
+    }
+
+    /// The match of a rule that code has attached or called, which applies wherever that is.
+    pub(crate) fn named(&self, rules: &[Rule], rule: u32, head: Option<&RequestHead<'_>>) -> Match {
+        let head = head.filter(|_| !rules[rule as usize].matches.is_empty());
+        let found = head.and_then(|head| {
+            self.matches(rules, head).into_iter().find(|found| found.rule == rule)
+        });
+        found.unwrap_or(Match { rule, by: None })
+    }
+}
+
+#[inline]
+pub(crate) fn is_preflight(head: &RequestHead<'_>) -> bool {
+    let has = |name| head.headers().contains_key(name);
+    head.method() == Method::OPTIONS && has(ORIGIN) && has(ACCESS_CONTROL_REQUEST_METHOD)
+}
+
+/// A path parameter as a handler gets it, decoded.
+pub(crate) fn param(
+    pattern: &Pattern,
+    name: &str,
+    path: &str,
+    spelling: Spelling,
+) -> Option<Vec<u8>> {
+    let (position, segment) = pattern.param(name)?;
+    let path = spelling.of(path.as_bytes());
+    let mut segments = path.split(|byte| *byte == b'/').skip(1 + position);
+    let decode = |text: &[u8]| percent_encoding::percent_decode(text).collect::<Vec<u8>>();
+    match segment {
+        Segment::Param { prefix, suffix, .. } => {
+            let value = decode(segments.next()?);
+            Some(
+                value
+                    .strip_prefix(&decode(prefix.as_bytes())[..])?
+                    .strip_suffix(&decode(suffix.as_bytes())[..])?
+                    .to_vec(),
+            )
+        }
+        // Whatever serves the rest of a path takes its spellings for one.
+        _ => {
+            let rest = decode(&segments.collect::<Vec<_>>().join(&b'/'));
+            Some(spelling::join(&rest, true)[1..].to_vec())
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! A tree of path segments that finds every pattern a path matches.
+//!
+//! A router finds the one best route, and refuses patterns that overlap. Rules overlap on purpose.
+
+use foldhash::HashMap;
+
+use crate::policy::{Pattern, Segment, decode_literal};
+
+/// A pattern, by its place in the policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Hit {
+    pub(super) rule: u32,
+    pub(super) pattern: u16,
+    pub(super) except: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Tree {
+    everywhere: Vec<Hit>,
+    root: Node,
+}
+
+#[derive(Debug, Default)]
+struct Node {
+    literals: HashMap<Vec<u8>, Node>,
+    params: Vec<(Affixes, Node)>,
+    /// Patterns that end here.
+    here: Vec<Hit>,
+    /// Patterns that take whatever follows, if anything does.
+    rest: Vec<Hit>,
+}
+
+/// What a parameter's segment starts and ends with.
+type Affixes = (Vec<u8>, Vec<u8>);
+
+impl Tree {
+    pub(super) fn insert(&mut self, pattern: &Pattern, hit: Hit) {
+        let (Some(written), Some(trimmed)) = (&pattern.segments, pattern.trimmed()) else {
+            return self.everywhere.push(hit);
+        };
+        // A pattern has spellings too, and each must meet the same spelling of its own path.
+        self.root.insert(written, hit, |text| text.into());
+        self.root.insert(trimmed, hit, |text| text.into());
+        self.root.insert(trimmed, hit, |text| {
+            let mut decoded = Vec::new();
+            decode_literal(text.as_bytes(), |byte| decoded.push(byte));
+            decoded
+        });
+    }
+
+    #[inline]
+    pub(super) fn visit(&self, path: &[u8], visit: &mut impl FnMut(Hit)) {
+        self.everywhere.iter().copied().for_each(&mut *visit);
+        if let Some(path) = path.strip_prefix(b"/") {
+            self.root.visit(path, visit);
+        }
+    }
+}
+
+impl Node {
+    fn insert(&mut self, segments: &[Segment], hit: Hit, spell: fn(&str) -> Vec<u8>) {
+        let add =
+            |hits: &mut Vec<Hit>| hits.extend(Some(hit).filter(|hit| hits.last() != Some(hit)));
+        match segments {
+            [] => add(&mut self.here),
+            [Segment::Rest(_), ..] => add(&mut self.rest),
+            [Segment::Literal(text), rest @ ..] => {
+                self.literals.entry(spell(text)).or_default().insert(rest, hit, spell)
+            }
+            [Segment::Param { prefix, suffix, .. }, rest @ ..] => {
+                let affixes = (spell(prefix), spell(suffix));
+                let position =
+                    self.params.iter().position(|(known, _)| *known == affixes).unwrap_or_else(
+                        || {
+                            self.params.push((affixes, Self::default()));
+                            self.params.len() - 1
+                        },
+                    );
+                self.params[position].1.insert(rest, hit, spell);
+            }
+        }
+    }
+
+    /// `path` is what follows a slash.
+    fn visit(&self, path: &[u8], visit: &mut impl FnMut(Hit)) {
+        if !path.is_empty() {
+            self.rest.iter().copied().for_each(&mut *visit);
+        }
+        let (segment, rest) = match path.iter().position(|byte| *byte == b'/') {
+            Some(slash) => (&path[..slash], Some(&path[slash + 1..])),
+            None => (path, None),
+        };
+        let mut descend = |child: &Self| match rest {
+            Some(rest) => child.visit(rest, visit),
+            None => child.here.iter().copied().for_each(&mut *visit),
+        };
+        if let Some(child) = self.literals.get(segment) {
+            descend(child);
+        }
+        for ((prefix, suffix), child) in &self.params {
+            // Axum lets a parameter be empty, except at the end of the path.
+            let least = prefix.len() + suffix.len() + usize::from(rest.is_none());
+            if segment.len() >= least && segment.starts_with(prefix) && segment.ends_with(suffix) {
+                descend(child);
+            }
+        }
+    }
+}

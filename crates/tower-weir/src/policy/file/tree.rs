@@ -1,0 +1,157 @@
+//! YAML as a tree of text, in which every node knows its line.
+//!
+//! Scalars stay text, so that `no`, `1e3` and `010` mean what the field they stand in says.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use granit_parser::{Event, Parser, ScalarStyle, ScanError};
+
+use super::{Fault, Problem};
+
+const MAX_DEPTH: usize = 16;
+/// The most that a document may weigh once its aliases are followed.
+const MAX_WEIGHT: usize = 32 << 20;
+const NODE_WEIGHT: usize = 32;
+
+#[derive(Clone)]
+pub(super) struct Node {
+    pub(super) line: usize,
+    pub(super) value: Rc<Value>,
+    weight: usize,
+    depth: usize,
+}
+
+pub(super) enum Value {
+    Null,
+    Text(String),
+    List(Vec<Node>),
+    Map(Vec<(Node, Node)>),
+}
+
+/// A list or map whose end has not come yet.
+struct Open {
+    line: usize,
+    anchor: usize,
+    is_map: bool,
+    children: Vec<Node>,
+}
+
+fn fault<T>(line: usize, message: &str) -> Result<T, Fault> {
+    Err((line, Problem::new("", message)))
+}
+
+pub(super) fn parse(text: &str) -> Result<Node, Fault> {
+    let mut open: Vec<Open> = Vec::new();
+    let mut anchors: HashMap<usize, Node> = HashMap::new();
+    let (mut root, mut weight) = (None, 0);
+    for event in Parser::new_from_str(text) {
+        let (event, span) = event.map_err(|error| explain(&error, text))?;
+        let line = span.start.line();
+        let (node, anchor) = match event {
+            Event::Scalar { value, style, anchor_id, .. } => {
+                let is_null = matches!(style, ScalarStyle::Plain { .. })
+                    && matches!(&*value, "" | "~" | "null");
+                let own_weight = NODE_WEIGHT + value.len();
+                weight += own_weight;
+                let value =
+                    if is_null { Value::Null } else { Value::Text(value.trim().to_owned()) };
+                (Node { line, value: Rc::new(value), weight: own_weight, depth: 0 }, anchor_id)
+            }
+            Event::Alias { anchor_id, .. } => match anchors.get(&anchor_id) {
+                Some(node) => {
+                    weight += node.weight;
+                    (node.clone(), 0)
+                }
+                None => {
+                    return fault(
+                        line,
+                        "this alias is inside the value it names; write the value out",
+                    );
+                }
+            },
+            Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
+                weight += NODE_WEIGHT;
+                let is_map = matches!(event, Event::MappingStart { .. });
+                open.push(Open { line, anchor: anchor_id, is_map, children: Vec::new() });
+                too_deep(open.len(), line)?;
+                continue;
+            }
+            Event::SequenceEnd { .. } | Event::MappingEnd { .. } => match open.pop() {
+                Some(open) => open.close(),
+                None => continue,
+            },
+            _ => continue,
+        };
+        too_deep(open.len() + node.depth, line)?;
+        if weight > MAX_WEIGHT {
+            return fault(
+                line,
+                "with its aliases followed, the policy is over 32 MiB; repeat less",
+            );
+        }
+        if anchor != 0 {
+            anchors.insert(anchor, node.clone());
+        }
+        match open.last_mut() {
+            Some(parent) => parent.children.push(node),
+            None if matches!(*node.value, Value::Null) => {}
+            None if root.is_none() => root = Some(node),
+            None => {
+                return fault(
+                    node.line,
+                    "a second YAML document starts here; put all rules under one `rules`",
+                );
+            }
+        }
+    }
+    root.map_or_else(|| fault(1, "the policy is empty; add `rules`"), Ok)
+}
+
+fn too_deep(depth: usize, line: usize) -> Result<(), Fault> {
+    if depth > MAX_DEPTH {
+        fault(line, "this is nested over 16 deep, which no policy needs; check the brackets")
+    } else {
+        Ok(())
+    }
+}
+
+impl Open {
+    fn close(self) -> (Node, usize) {
+        let weight = NODE_WEIGHT + self.children.iter().map(|child| child.weight).sum::<usize>();
+        let depth = 1 + self.children.iter().map(|child| child.depth).max().unwrap_or(0);
+        let value = if self.is_map {
+            Value::Map(
+                self.children
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .map(|[key, value]| (key.clone(), value.clone()))
+                    .collect(),
+            )
+        } else {
+            Value::List(self.children)
+        };
+        (Node { line: self.line, value: Rc::new(value), weight, depth }, self.anchor)
+    }
+}
+
+/// The parser says what it expected. This says what people usually meant.
+fn explain(error: &ScanError, text: &str) -> Fault {
+    let number = error.marker().line();
+    let line = text.lines().nth(number.saturating_sub(1)).unwrap_or_default();
+    let cause = error.kind().to_string();
+    let indent = &line[..line.len() - line.trim_start().len()];
+    let fix = if indent.contains('\t') || cause.contains("tab") {
+        "indent with spaces, not tabs"
+    } else if indent.contains(|c| c != ' ') {
+        "indent with ordinary spaces, not no-break ones"
+    } else if line.contains('*') && (cause.contains("alias") || cause.contains("anchor")) {
+        "a bare `*` starts a YAML alias, so put it in quotes: \"*\""
+    } else if line.contains("/{") {
+        "inside [ ] or { }, put a path that has braces in quotes: \"GET /users/{id}\""
+    } else {
+        "check the indentation, and put text that has `: ` or brackets in quotes"
+    };
+    (number, Problem::new("", format_args!("this is not valid YAML ({cause}); {fix}")))
+}

@@ -1,0 +1,3 @@
+//! The Redis store in every shape, and under faults.
+
+mod conformance;
