@@ -104,6 +104,15 @@ impl Policy {
     pub fn rules(&self) -> &[Rule] {
         &self.settings.rules
     }
+
+    /// The [header that names the client](ClientIp::header), in lower case.
+    pub fn address_header(&self) -> &str {
+        match &self.settings.client_ip.header {
+            AddressHeader::XForwardedFor => "x-forwarded-for",
+            AddressHeader::Forwarded => "forwarded",
+            AddressHeader::OneValue(name) => name.as_str(),
+        }
+    }
 }
 
 impl PartialEq for Policy {
