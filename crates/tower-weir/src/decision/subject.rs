@@ -83,7 +83,7 @@ impl Subject {
             }
         }
         match part {
-            KeyPart::Header(_) | KeyPart::Query(_) => self.push_hash(value),
+            KeyPart::Header(_) | KeyPart::Query(_) => self.push_hash(&fold_id(value)),
             KeyPart::Param(_) => self.push_value(&fold_id(value)),
             KeyPart::Pair(_) => {
                 let mut parties = [fold_id(user.as_bytes()), fold_id(value)];
