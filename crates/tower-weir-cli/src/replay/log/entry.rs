@@ -1,0 +1,126 @@
+//! One request, as far as a log line tells of it.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use http::{HeaderValue, Method, StatusCode, Uri};
+
+pub(in crate::replay) struct Entry {
+    /// Microseconds since the epoch.
+    pub(in crate::replay) time: u64,
+    pub(in crate::replay) method: Method,
+    pub(in crate::replay) uri: Uri,
+    pub(in crate::replay) status: Option<StatusCode>,
+    pub(in crate::replay) peer: Option<IpAddr>,
+    pub(in crate::replay) forwarded_for: Option<HeaderValue>,
+    pub(in crate::replay) facts: Vec<(Fact, Box<str>)>,
+}
+
+/// Something that only some logs say of a request.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(in crate::replay) enum Fact {
+    User,
+    Tier,
+    Client,
+    Org,
+    /// There is one of these for each role.
+    Role,
+    /// A JSON object, to be read by the policy's own claim names.
+    Claims,
+    /// The value of the key part at this position in [`Parts`](super::Parts).
+    Part(usize),
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::replay) enum Unreadable {
+    Format,
+    Json,
+    Overlong,
+    CutOff,
+    NoTime,
+    Time,
+    Address,
+    NoRequest,
+    Request,
+}
+
+impl Unreadable {
+    pub(super) fn reason(self) -> &'static str {
+        match self {
+            Self::Format => "it is not in the common, combined or JSON format",
+            Self::Json => "it is not a valid JSON object",
+            Self::Overlong => "it is longer than 64 KiB",
+            Self::CutOff => "it is cut off",
+            Self::NoTime => "it has no time; name its field with --field time=FIELD",
+            Self::Time => "its time is not RFC 3339, common log or epoch time of 1990 to 2199",
+            Self::Address => "its client is not an IP address; in Apache, log %a in place of %h",
+            Self::NoRequest => "it has no method and path; name their fields with --field",
+            Self::Request => "its request is not valid HTTP, so no limiter would have seen it",
+        }
+    }
+}
+
+impl Entry {
+    pub(in crate::replay) fn fact(&self, wanted: Fact) -> Option<&str> {
+        self.facts.iter().find(|(fact, _)| *fact == wanted).map(|(_, value)| &**value)
+    }
+
+    /// About the bytes that it holds on to.
+    pub(super) fn size(&self) -> usize {
+        let facts = self.facts.iter().map(|(_, value)| 64 + value.len()).sum::<usize>();
+        size_of::<Self>()
+            + self.method.as_str().len()
+            + self.uri.authority().map_or(0, |authority| authority.as_str().len())
+            + self.uri.path_and_query().map_or(0, |target| target.as_str().len())
+            + self.forwarded_for.as_ref().map_or(0, HeaderValue::len)
+            + facts
+    }
+}
+
+/// Logs write `-`, or nothing, for what a request did not have.
+pub(super) fn is_present(value: &[u8]) -> bool {
+    !matches!(value, b"" | b"-")
+}
+
+/// Reads `GET /path HTTP/1.1`, with or without the version.
+pub(super) fn request_line(line: &[u8]) -> Result<(Method, Uri), Unreadable> {
+    let space = memchr::memchr(b' ', line).ok_or(Unreadable::Request)?;
+    let rest = &line[space + 1..];
+    let target = match memchr::memrchr(b' ', rest) {
+        Some(space) if rest[space + 1..].starts_with(b"HTTP/") => &rest[..space],
+        _ => rest,
+    };
+    request(&line[..space], target.trim_ascii())
+}
+
+pub(super) fn request(method: &[u8], target: &[u8]) -> Result<(Method, Uri), Unreadable> {
+    // The fragment means nothing to the limiter, and `Uri` would keep its bytes unseen.
+    let target = &target[..memchr::memchr(b'#', target).unwrap_or(target.len())];
+    let parsed = Method::from_bytes(method).ok().zip(Uri::try_from(target).ok());
+    let has_path =
+        |(method, uri): &(Method, Uri)| !uri.path().is_empty() || method == Method::CONNECT;
+    parsed.filter(has_path).ok_or(Unreadable::Request)
+}
+
+/// Servers log 0, 000 and the like where they sent no response.
+pub(super) fn status(text: &[u8]) -> Option<StatusCode> {
+    StatusCode::from_bytes(text).ok()
+}
+
+/// Reads a peer, with or without brackets, a port or a zone. One on a Unix socket has no address.
+pub(in crate::replay) fn peer(text: &[u8]) -> Result<Option<IpAddr>, Unreadable> {
+    let text = str::from_utf8(text).map_err(|_| Unreadable::Address)?;
+    let decorated = || {
+        let bare = text.trim_start_matches('[').split([']', '%']).next()?;
+        bare.parse().or_else(|_| bare.parse().map(|with_port: SocketAddr| with_port.ip())).ok()
+    };
+    match text.parse().ok().or_else(decorated) {
+        Some(address) => Ok(Some(address)),
+        None if text == "localhost" => Ok(Some(Ipv4Addr::LOCALHOST.into())),
+        None if matches!(text, "-" | "@") || text.starts_with("unix:") => Ok(None),
+        None => Err(Unreadable::Address),
+    }
+}
+
+pub(super) fn forwarded_for(text: &[u8]) -> Option<HeaderValue> {
+    HeaderValue::from_bytes(text).ok().filter(|_| is_present(text))
+}

@@ -1,0 +1,158 @@
+//! What is looked for in a JSON line, and under which names.
+
+use std::str::FromStr;
+
+use tower_weir::Policy;
+use tower_weir::policy::KeyPart;
+
+use super::Fact;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Field {
+    Time,
+    Request,
+    Method,
+    Path,
+    Query,
+    Status,
+    Ip,
+    ForwardedFor,
+    User,
+    Tier,
+    Client,
+    Org,
+    Roles,
+    Claims,
+}
+
+/// Each field's name in `--field`, and its usual spellings with the best first. A dot leads into
+/// an object. Letter case, `_` and `-` make no difference.
+pub(super) const FIELDS: [(Field, &str, &str); 14] = [
+    (
+        Field::Time,
+        "time",
+        "msec start_time StartUTC ts timestamp @timestamp time time_iso8601 time_local datetime date",
+    ),
+    (Field::Request, "request", "request request_line"),
+    (
+        Field::Method,
+        "method",
+        "request_method method http_method request.method req.method http.method \
+         http.request.method httpRequest.requestMethod",
+    ),
+    (
+        Field::Path,
+        "path",
+        "request_uri request.uri request.url req.url url.original httpRequest.requestUrl \
+         request_path path uri url request.path req.path url.path http.path http.url",
+    ),
+    (Field::Query, "query", "query_string args query request_query url.query"),
+    (
+        Field::Status,
+        "status",
+        "status status_code response_code response_status http_status response.status \
+         res.statusCode http.status_code http.response.status_code DownstreamStatus \
+         httpRequest.status",
+    ),
+    (
+        Field::Ip,
+        "ip",
+        "remote_addr remote_ip remote_address request.remote_ip request.remote_addr \
+         req.remoteAddress downstream_direct_remote_address downstream_remote_address peer \
+         client_ip ip client_addr client_address source.ip client.ip httpRequest.remoteIp \
+         http_x_real_ip x_real_ip",
+    ),
+    (
+        Field::ForwardedFor,
+        "forwarded_for",
+        "http_x_forwarded_for x_forwarded_for forwarded_for xff request.headers.x-forwarded-for \
+         req.headers.x-forwarded-for headers.x-forwarded-for",
+    ),
+    (Field::User, "user", "user_id user sub user.id remote_user username user.name"),
+    (Field::Tier, "tier", "tier user.tier"),
+    (Field::Client, "client", "client_id client"),
+    (Field::Org, "org", "org_id org organization_id"),
+    (Field::Roles, "roles", "roles role user.roles"),
+    (Field::Claims, "claims", "claims"),
+];
+
+/// The key parts that a log may hold beside the fixed fields: headers, claims and custom parts.
+/// Only those that a policy reads are kept.
+pub(in crate::replay) struct Parts(Vec<KeyPart>);
+
+impl Parts {
+    pub(in crate::replay) fn of<'a>(policies: impl Iterator<Item = &'a Policy>) -> Self {
+        let mut parts = Vec::new();
+        for policy in policies {
+            let address = policy.address_header().parse().ok().map(KeyPart::Header);
+            let address = address.filter(|_| policy.address_header() != "x-forwarded-for");
+            let keys = policy.rules().iter().flat_map(|rule| rule.key_parts());
+            for part in keys.cloned().chain(address) {
+                if is_named(&part) && !parts.contains(&part) {
+                    parts.push(part);
+                }
+            }
+        }
+        Self(parts)
+    }
+
+    pub(in crate::replay) fn all(&self) -> &[KeyPart] {
+        &self.0
+    }
+
+    pub(in crate::replay) fn fact(&self, part: &KeyPart) -> Option<Fact> {
+        self.0.iter().position(|own| own == part).map(Fact::Part)
+    }
+}
+
+fn is_named(part: &KeyPart) -> bool {
+    matches!(part, KeyPart::Header(_) | KeyPart::Claim(_) | KeyPart::Custom(_))
+}
+
+/// The usual spellings of a key part's field.
+pub(super) fn spellings(part: &KeyPart) -> Vec<String> {
+    match part {
+        KeyPart::Header(name) => ["request.headers.", "req.headers.", "headers.", "http_", ""]
+            .map(|prefix| format!("{prefix}{name}"))
+            .into(),
+        KeyPart::Claim(name) => match name.strip_prefix('/') {
+            Some(pointer) => vec![pointer.replace('/', ".")],
+            None => vec![name.clone()],
+        },
+        KeyPart::Custom(name) => vec![name.clone()],
+        _ => Vec::new(),
+    }
+}
+
+/// One `--field NAME=FIELD`.
+#[derive(Clone)]
+pub(in crate::replay) struct FieldMapping {
+    pub(super) target: Target,
+    pub(super) path: String,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(super) enum Target {
+    Field(Field),
+    Part(KeyPart),
+}
+
+impl FromStr for FieldMapping {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (name, path) = text
+            .split_once('=')
+            .map(|(name, path)| (name.trim(), path.trim()))
+            .filter(|(_, path)| !path.is_empty())
+            .ok_or("write NAME=FIELD, like tier=plan")?;
+        let field = FIELDS.iter().find(|(_, own, _)| own.eq_ignore_ascii_case(name));
+        let part = || name.parse().ok().filter(is_named).map(Target::Part);
+        let target =
+            field.map(|(field, ..)| Target::Field(*field)).or_else(part).ok_or_else(|| {
+                let names = FIELDS.map(|(_, name, _)| name).join(", ");
+                format!("NAME is one of {names}, header:NAME, claim:NAME or custom:NAME")
+            })?;
+        Ok(Self { target, path: path.to_owned() })
+    }
+}

@@ -1,0 +1,128 @@
+//! The real layer, around a service that answers as the log says the app did.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::future::{Ready, ready};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use http::{Request, Response, StatusCode};
+use tower::{Layer, Service, ServiceExt};
+use tower_weir::layer::RateLimit;
+use tower_weir::policy::{KeyPart, OnStoreError};
+use tower_weir::store::FakeClock;
+use tower_weir::{Decision, Limiter, MemoryStore, Policy};
+
+use super::Setup;
+use super::request::{self, CustomParts, Logged, Names, Requests};
+use crate::replay::log::Entry;
+
+/// Plays requests against one policy.
+pub(super) struct Player<'a> {
+    pub(super) policy: Policy,
+    /// The names of the rules that have no `match`.
+    pub(super) unmatched: Vec<String>,
+    requests: Requests<'a>,
+    /// Two layers on one store, which differ only in the names of the claims that they read.
+    plain: RateLimit<App>,
+    own: RateLimit<App>,
+    app: App,
+    store: MemoryStore,
+    capacity: usize,
+}
+
+impl<'a> Player<'a> {
+    pub(super) fn new(
+        policy: &Policy,
+        setup: Setup<'a>,
+        clock: &FakeClock,
+    ) -> anyhow::Result<Self> {
+        // Nobody reads the headers. A full store has to show as a refusal, so that it is counted.
+        let mut played = policy.to_builder().headers([]);
+        for rule in policy.rules() {
+            played = played.edit_rule(rule.name(), |rule| rule.on_store_error(OnStoreError::Deny));
+        }
+        let store = MemoryStore::builder().capacity(setup.capacity).clock(clock.clone()).build();
+        let limiter = |policy: Policy| {
+            let mut builder = Limiter::builder(policy)
+                .store(store.clone())
+                .clock(clock.clone())
+                .without_audit()
+                .without_token_verification()
+                .renderer(|_, _| Response::new(""));
+            for part in setup.parts.all() {
+                let KeyPart::Custom(name) = part else { continue };
+                let wanted = name.clone();
+                builder = builder.key_part(name, move |head| {
+                    let CustomParts(parts) = head.extensions().get()?;
+                    parts.iter().find(|(name, _)| *name == wanted).map(|(_, value)| value.clone())
+                });
+            }
+            builder.build()
+        };
+        let plain = limiter(played.clone().identity(request::plain_identity()).build()?)?;
+        let (own, app) = (limiter(played.build()?)?, App::default());
+        Ok(Self {
+            policy: policy.clone(),
+            unmatched: unmatched_rules(&own)?,
+            requests: Requests::new(policy, setup)?,
+            plain: plain.layer().layer(app.clone()),
+            own: own.layer().layer(app.clone()),
+            app,
+            store,
+            capacity: setup.capacity,
+        })
+    }
+
+    /// `None` if no rule matches.
+    pub(super) async fn decide(&mut self, entry: &Entry) -> Option<Decision> {
+        let (request, layer) = match self.requests.of(entry) {
+            (request, Names::Plain) => (request, &mut self.plain),
+            (request, Names::Policy) => (request, &mut self.own),
+        };
+        let Ok(layer) = layer.ready().await;
+        let Ok(mut response) = layer.call(request).await;
+        self.app.admitted.take().or_else(|| response.extensions_mut().remove())
+    }
+
+    /// Whether the store has to give up a counter to take a new one.
+    pub(super) fn is_full(&self) -> bool {
+        self.store.len() >= self.capacity
+    }
+}
+
+/// The limiter names these rules in every explanation, whatever the request.
+fn unmatched_rules(limiter: &Limiter) -> anyhow::Result<Vec<String>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+    let explanation = serde_json::to_value(runtime.block_on(limiter.explain(&Request::new(()))))?;
+    let passed_over = explanation["passed_over"].as_array().into_iter().flatten();
+    Ok(passed_over
+        .filter(|rule| rule["why"].as_str().is_some_and(|why| why.contains("no `match`")))
+        .filter_map(|rule| rule["rule"].as_str().map(String::from))
+        .collect())
+}
+
+#[derive(Clone, Default)]
+struct App {
+    /// The decision that let the last request in.
+    admitted: Rc<Cell<Option<Decision>>>,
+}
+
+impl Service<Logged> for App {
+    type Response = Response<()>;
+    type Error = Infallible;
+    type Future = Ready<Result<Response<()>, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, mut request: Logged) -> Self::Future {
+        self.admitted.set(request.extensions_mut().remove());
+        // Where the log has no status, one that no `refund_on` or `reset_on` can name.
+        let status = request.body().or_else(|| StatusCode::from_u16(999).ok());
+        let mut response = Response::new(());
+        *response.status_mut() = status.unwrap_or_default();
+        ready(Ok(response))
+    }
+}

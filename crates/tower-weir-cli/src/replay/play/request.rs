@@ -1,0 +1,172 @@
+//! An entry as the request that the app would have got.
+
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::Context;
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, FORWARDED, ORIGIN};
+use http::{HeaderName, HeaderValue, Method, Request, StatusCode};
+use serde_json::{Map, Value};
+use tower_weir::policy::{Identity, KeyPart};
+use tower_weir::{Claims, Policy};
+
+use super::Setup;
+use crate::replay::log::{Entry, Fact};
+
+/// A request whose body is the status to answer it with.
+pub(super) type Logged = Request<Option<StatusCode>>;
+
+// The claims that a line's plain fields become. No `claim:` key part has such a name.
+const USER: &str = "log:user";
+const TIER: &str = "log:tier";
+const CLIENT: &str = "log:client";
+const ORG: &str = "log:org";
+const ROLES: &str = "log:roles";
+
+/// Reads the caller from a line's plain fields.
+pub(super) fn plain_identity() -> Identity {
+    Identity::new().user([USER]).tier([TIER]).client([CLIENT]).org([ORG]).roles([ROLES])
+}
+
+/// Whose claim names the request's claims go by.
+pub(super) enum Names {
+    Plain,
+    Policy,
+}
+
+/// The values of `custom:` key parts, by name.
+#[derive(Clone, Default)]
+pub(super) struct CustomParts(pub(super) Vec<(String, String)>);
+
+pub(super) struct Requests<'a> {
+    setup: Setup<'a>,
+    address_header: HeaderName,
+    spelling: Spelling,
+}
+
+/// How the policy's address header holds the addresses of a forwarded-for field.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Spelling {
+    List,
+    Rfc7239,
+    /// One address, which the nearest proxy sets.
+    RealIp,
+    /// One address, which a CDN sets and proxies pass on.
+    OneValue,
+}
+
+impl<'a> Requests<'a> {
+    pub(super) fn new(policy: &Policy, setup: Setup<'a>) -> anyhow::Result<Self> {
+        let name = policy.address_header();
+        let spelling = match name {
+            "x-forwarded-for" => Spelling::List,
+            _ if name == FORWARDED => Spelling::Rfc7239,
+            "x-real-ip" => Spelling::RealIp,
+            _ => Spelling::OneValue,
+        };
+        Ok(Self { setup, address_header: name.parse().context("client_ip.header")?, spelling })
+    }
+
+    pub(super) fn of(&self, entry: &Entry) -> (Logged, Names) {
+        let mut request = Request::new(entry.status);
+        *request.method_mut() = entry.method.clone();
+        *request.uri_mut() = entry.uri.clone();
+        if entry.method == Method::OPTIONS {
+            // Nearly all are CORS preflights, and a log lacks the headers that would tell.
+            request.headers_mut().insert(ORIGIN, HeaderValue::from_static("null"));
+            request
+                .headers_mut()
+                .insert(ACCESS_CONTROL_REQUEST_METHOD, HeaderValue::from_static("GET"));
+        }
+        let names =
+            if entry.facts.is_empty() { Names::Plain } else { self.add_facts(entry, &mut request) };
+        self.add_addresses(entry, &mut request);
+        (request, names)
+    }
+
+    fn add_facts(&self, entry: &Entry, request: &mut Logged) -> Names {
+        let (mut claims, mut roles, mut custom) = (Map::new(), Vec::new(), CustomParts::default());
+        for (fact, value) in &entry.facts {
+            let mut claim = |name: &str| _ = claims.insert(name.into(), Value::from(&**value));
+            match *fact {
+                Fact::User => claim(USER),
+                Fact::Tier => claim(TIER),
+                Fact::Client => claim(CLIENT),
+                Fact::Org => claim(ORG),
+                Fact::Role => roles.push(&**value),
+                Fact::Claims => {}
+                Fact::Part(position) => match &self.setup.parts.all()[position] {
+                    KeyPart::Claim(name) => claim(name),
+                    KeyPart::Custom(name) => custom.0.push((name.clone(), value.to_string())),
+                    KeyPart::Header(name) => {
+                        if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
+                            request.headers_mut().insert(name, value);
+                        }
+                    }
+                    _ => {}
+                },
+            }
+        }
+        if !roles.is_empty() {
+            claims.insert(ROLES.into(), roles.into());
+        }
+        if !custom.0.is_empty() {
+            request.extensions_mut().insert(custom);
+        }
+        let own =
+            entry.fact(Fact::Claims).and_then(|json| serde_json::from_str::<Map<_, _>>(json).ok());
+        let (claims, names) = match own.filter(|own| !own.is_empty()) {
+            Some(own) => (own, Names::Policy),
+            None => (claims, Names::Plain),
+        };
+        request.extensions_mut().insert(Claims::new(claims.into()));
+        names
+    }
+
+    fn add_addresses(&self, entry: &Entry, request: &mut Logged) {
+        if let Some(peer) = self.setup.proxy.or_else(|| peer(entry)) {
+            request.extensions_mut().insert(SocketAddr::new(peer, 0));
+        }
+        let (headers, name) = (request.headers_mut(), &self.address_header);
+        // A JSON line may have had the policy's very header.
+        if let Some(list) = &entry.forwarded_for
+            && !headers.contains_key(name)
+            && let Some(value) = self.spelling.of(list)
+        {
+            headers.insert(name, value);
+        }
+        if let Some(client) = self.setup.proxy.and(entry.peer)
+            && (self.spelling != Spelling::OneValue || !headers.contains_key(name))
+            && let Ok(client) = HeaderValue::try_from(client.to_string())
+            && let Some(value) = self.spelling.of(&client)
+        {
+            headers.append(name, value);
+        }
+    }
+}
+
+impl Spelling {
+    fn of(self, list: &HeaderValue) -> Option<HeaderValue> {
+        let entries = list.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+        let is_rfc_7239 =
+            || list.as_bytes().windows(4).any(|word| word.eq_ignore_ascii_case(b"for="));
+        match self {
+            Self::List => Some(list.clone()),
+            Self::Rfc7239 if is_rfc_7239() => Some(list.clone()),
+            Self::Rfc7239 => {
+                let elements: Vec<_> =
+                    entries.map(|entry| [b"for=\"", entry, b"\""].concat()).collect();
+                HeaderValue::from_bytes(&elements.join(&b',')).ok()
+            }
+            Self::RealIp | Self::OneValue => HeaderValue::from_bytes(last(list)).ok(),
+        }
+    }
+}
+
+fn last(list: &HeaderValue) -> &[u8] {
+    list.as_bytes().rsplit(|byte| *byte == b',').next().unwrap_or_default().trim_ascii()
+}
+
+/// Envoy's usual log has no peer, and a forwarded-for field that ends with it.
+pub(super) fn peer(entry: &Entry) -> Option<IpAddr> {
+    entry.peer.or_else(|| crate::replay::log::peer(last(entry.forwarded_for.as_ref()?)).ok()?)
+}
