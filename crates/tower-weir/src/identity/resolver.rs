@@ -16,11 +16,12 @@ type Pending = BoxFuture<'static, Result<Option<Caller>, BoxError>>;
 /// `None` if that is unknown. What it returns is put over what the request already says.
 ///
 /// - Answers are cached, and one value has one lookup in flight. At most 32 run at once.
-/// - A lookup that fails, or takes over three quarters of the policy's `store_timeout`, is a failed
-///   store to the rules that depend on identity. A slow one runs on for up to ten seconds, and its
-///   answer serves later requests.
+/// - A lookup that fails, panics, or takes over three quarters of the policy's `store_timeout`, is a
+///   failed store to the rules that depend on identity. A slow one runs on for up to ten seconds,
+///   and its answer serves later requests.
 /// - Where callers choose the value, each address may have 20 lookups come to nothing in ten
-///   seconds, and all together 100 a second. Past that, new values are unknown without a lookup.
+///   seconds. All together may have 200 a second, half of which are kept for addresses with no
+///   recent miss. Past that, values not seen before are unknown without a lookup.
 ///
 /// ```
 /// use tower_weir::policy::KeyPart;

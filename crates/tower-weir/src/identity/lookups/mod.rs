@@ -1,19 +1,23 @@
 //! Stands between requests and a resolver's database.
 
+mod guesses;
+
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Poll;
 use std::time::Duration;
 
+use guesses::Guesses;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use sha2::{Digest, Sha256};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout, timeout_at};
-use tower_weir_core::{
-    Action, Clock, Entry, Limit, MemoryStore, Operation, Scope, Store, Timestamp,
-};
+use tower_weir_core::{Clock, Timestamp};
 
 use super::{Caller, Facts, Found, Resolver};
 use crate::log::Occasional;
@@ -28,6 +32,7 @@ const FAILED_FOR: Duration = Duration::from_secs(1);
 
 /// A hash stands for the value, which may be a secret.
 type Key = [u8; 32];
+type Pending = watch::Receiver<Option<Answer>>;
 
 #[derive(Clone)]
 pub(super) enum Answer {
@@ -38,7 +43,7 @@ pub(super) enum Answer {
 
 pub(super) enum Lookup {
     Done(Answer),
-    Pending(watch::Receiver<Option<Answer>>),
+    Pending(Pending),
 }
 
 pub(crate) struct Lookups(Arc<Shared>);
@@ -46,9 +51,11 @@ pub(crate) struct Lookups(Arc<Shared>);
 struct Shared {
     resolver: Resolver,
     clock: Arc<dyn Clock>,
-    known: Cache<Key, (Answer, Timestamp)>,
+    /// A value stays here once it is stale or forgotten (`None`), so that it is never taken for
+    /// a guess.
+    known: Cache<Key, Option<(Answer, Timestamp)>>,
     fruitless: Cache<Key, (Answer, Timestamp)>,
-    in_flight: Mutex<HashMap<Key, watch::Receiver<Option<Answer>>>>,
+    in_flight: Mutex<HashMap<Key, Pending>>,
     running: Semaphore,
     guesses: Guesses,
     failing: AtomicBool,
@@ -105,11 +112,9 @@ impl Lookups {
         in_flight.insert(key, pending.clone());
         drop(in_flight);
         // A task of its own, so that the request that began it can give up or go away.
-        let flight = Flight { shared: shared.clone(), key };
+        let flight = Flight { shared: shared.clone(), key, pending: pending.clone() };
         runtime.spawn(async move {
-            let answer = flight.shared.run(key, value, guesser.as_deref()).await;
-            drop(flight);
-            sender.send_replace(Some(answer));
+            sender.send_replace(Some(flight.run(&value, guesser.as_deref()).await));
         });
         Lookup::Pending(pending)
     }
@@ -121,27 +126,75 @@ impl Lookups {
         };
         match timeout_at(deadline, pending.wait_for(Option::is_some)).await {
             Ok(Ok(answer)) => answer.clone().unwrap_or(Answer::Failed),
-            Ok(Err(_)) => self.0.fail("the lookup panicked"),
+            Ok(Err(_)) => self.0.fail("the lookup's task has ended"),
             Err(_) => self.0.fail("the lookup is too slow for `store_timeout`"),
         }
     }
 
     pub(crate) fn forget(&self, value: &str) {
         let key: Key = Sha256::digest(value).into();
-        self.0.known.remove(&key);
+        let mut in_flight = self.0.in_flight.lock();
+        in_flight.remove(&key);
+        if self.0.known.contains_key(&key) {
+            self.0.known.insert(key, None);
+        }
         self.0.fruitless.remove(&key);
     }
 }
 
-/// Ends a lookup's time in flight, even if it panics.
+/// One lookup. It is in flight until it is dropped or its value is forgotten.
 struct Flight {
     shared: Arc<Shared>,
     key: Key,
+    pending: Pending,
+}
+
+impl Flight {
+    async fn run(self, value: &str, guesser: Option<&str>) -> Answer {
+        let shared = &self.shared;
+        let Ok(_permit) = timeout(LONGEST_LOOKUP, shared.running.acquire()).await else {
+            return Answer::Failed;
+        };
+        if let Some(answer) = shared.refusal(guesser) {
+            return answer;
+        }
+        let answer = shared.ask(value).await;
+        shared.failing.store(matches!(answer, Answer::Failed), Ordering::Relaxed);
+        if let Some(guesser) = guesser.filter(|_| !matches!(answer, Answer::Known(_))) {
+            shared.guesses.record(guesser);
+        }
+        self.keep(&answer);
+        answer
+    }
+
+    /// Caches the answer, unless `forget` has come in between and it may be the old one.
+    fn keep(&self, answer: &Answer) {
+        let (shared, in_flight) = (&self.shared, self.shared.in_flight.lock());
+        if !self.is_in(&in_flight) {
+            return;
+        }
+        let entry = (answer.clone(), shared.clock.now());
+        match answer {
+            Answer::Known(_) => shared.known.insert(self.key, Some(entry)),
+            Answer::Unknown => {
+                shared.known.remove(&self.key);
+                shared.fruitless.insert(self.key, entry);
+            }
+            Answer::Failed => shared.fruitless.insert(self.key, entry),
+        }
+    }
+
+    fn is_in(&self, in_flight: &HashMap<Key, Pending>) -> bool {
+        in_flight.get(&self.key).is_some_and(|current| current.same_channel(&self.pending))
+    }
 }
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        self.shared.in_flight.lock().remove(&self.key);
+        let mut in_flight = self.shared.in_flight.lock();
+        if self.is_in(&in_flight) {
+            in_flight.remove(&self.key);
+        }
     }
 }
 
@@ -156,40 +209,15 @@ impl Shared {
             };
             (since <= now && now.since(since) < life).then_some(answer)
         };
-        self.known.get(key).and_then(fresh).or_else(|| self.fruitless.get(key).and_then(fresh))
+        let known = self.known.get(key).flatten().and_then(fresh);
+        known.or_else(|| self.fruitless.get(key).and_then(fresh))
     }
 
     /// The answer for a guesser who may cause no more lookups.
     fn refusal(&self, guesser: Option<&str>) -> Option<Answer> {
         let answer =
             || if self.failing.load(Ordering::Relaxed) { Answer::Failed } else { Answer::Unknown };
-        guesser.filter(|guesser| !self.guesses.apply(Action::Peek, guesser)).map(|_| answer())
-    }
-
-    async fn run(&self, key: Key, value: String, guesser: Option<&str>) -> Answer {
-        let Ok(_permit) = timeout(LONGEST_LOOKUP, self.running.acquire()).await else {
-            return Answer::Failed;
-        };
-        if let Some(answer) = self.refusal(guesser) {
-            return answer;
-        }
-        let answer = match timeout(LONGEST_LOOKUP, (self.resolver.lookup)(value.clone())).await {
-            Ok(Ok(Some(caller))) => Answer::Known(Arc::new(caller)),
-            Ok(Ok(None)) => Answer::Unknown,
-            Ok(Err(error)) => self.fail(&error.to_string().replace(&value, "[value]")),
-            Err(_) => self.fail("the lookup took over ten seconds"),
-        };
-        self.failing.store(matches!(answer, Answer::Failed), Ordering::Relaxed);
-        if let Answer::Known(_) = answer {
-            self.known.insert(key, (answer.clone(), self.clock.now()));
-            return answer;
-        }
-        if let Answer::Unknown = answer {
-            self.known.remove(&key);
-        }
-        self.fruitless.insert(key, (answer.clone(), self.clock.now()));
-        guesser.map(|guesser| self.guesses.apply(Action::Record, guesser));
-        answer
+        guesser.filter(|guesser| !self.guesses.allows(guesser)).map(|_| answer())
     }
 
     fn fail(&self, cause: &str) -> Answer {
@@ -198,34 +226,26 @@ impl Shared {
         }
         Answer::Failed
     }
-}
 
-/// A limit on lookups that come to nothing, by address and in all.
-struct Guesses {
-    store: MemoryStore,
-    scope: Scope,
-    each: Vec<Limit>,
-    all: Vec<Limit>,
-}
-
-impl Guesses {
-    fn new(clock: Arc<dyn Clock>) -> Self {
-        let limit = |text: &str| text.parse().into_iter().collect();
-        let store = MemoryStore::builder().capacity(10_000).clock(clock).build();
-        Self { store, scope: Scope::new("", ""), each: limit("20/10s"), all: limit("100/second") }
-    }
-
-    fn guesser(ip: Option<IpAddr>) -> String {
-        match ip {
-            Some(IpAddr::V6(v6)) => format!("{:x}", v6.to_bits() >> 72),
-            other => format!("{other:?}"),
+    async fn ask(&self, value: &str) -> Answer {
+        let mut lookup = pin!(async { (self.resolver.lookup)(value.to_owned()).await });
+        // Caught, so that a panic is remembered and counted like any other failure.
+        let lookup = poll_fn(|context| {
+            catch_unwind(AssertUnwindSafe(|| lookup.as_mut().poll(context)))
+                .unwrap_or_else(|_| Poll::Ready(Err("the lookup panicked".into())))
+        });
+        match timeout(LONGEST_LOOKUP, lookup).await {
+            Ok(Ok(Some(caller))) => Answer::Known(Arc::new(caller)),
+            Ok(Ok(None)) => Answer::Unknown,
+            Ok(Err(error)) => self.fail(&redact(&error.to_string(), value)),
+            Err(_) => self.fail("the lookup took over ten seconds"),
         }
     }
+}
 
-    fn apply(&self, action: Action, guesser: &str) -> bool {
-        let entries =
-            [Entry::new(&self.scope, guesser, &self.each), Entry::new(&self.scope, "", &self.all)];
-        let answer = self.store.apply(&Operation::new(action, &entries)).take_ready();
-        matches!(answer, Some(Ok(outcome)) if outcome.is_admitted())
-    }
+/// Takes the value out of an error's text, whether `Display` or `Debug` put it there.
+fn redact(text: &str, value: &str) -> String {
+    let quoted = format!("{value:?}");
+    let pieces = text.split(&quoted).map(|piece| piece.replace(value, "[value]"));
+    pieces.collect::<Vec<_>>().join("\"[value]\"")
 }
