@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use smallvec::SmallVec;
 use tower_weir_core::StoreError;
 
 use crate::identity::Input;
@@ -30,7 +29,9 @@ use crate::{Caller, RequestHead};
 #[derive(Clone)]
 #[must_use]
 pub struct Call<'a> {
-    pub(super) rules: SmallVec<[&'a str; 2]>,
+    rule: &'a str,
+    /// Not a `SmallVec`, with which a `Call<'static>` could not go on to borrow a request.
+    more_rules: Vec<&'a str>,
     head: Option<RequestHead<'a>>,
     caller: Option<Arc<Caller>>,
     parts: Vec<(KeyPart, String)>,
@@ -42,7 +43,8 @@ impl<'a> Call<'a> {
     /// A call under the rule of this name, whatever the rule's `match` says.
     pub fn new(rule: &'a str) -> Self {
         Self {
-            rules: SmallVec::from_slice(&[rule]),
+            rule,
+            more_rules: Vec::new(),
             head: None,
             caller: None,
             parts: Vec::new(),
@@ -53,7 +55,7 @@ impl<'a> Call<'a> {
 
     /// Adds another rule. The call is charged to all of them or to none.
     pub fn with_rule(mut self, rule: &'a str) -> Self {
-        self.rules.push(rule);
+        self.more_rules.push(rule);
         self
     }
 
@@ -64,14 +66,25 @@ impl<'a> Call<'a> {
 
     /// Says who is calling, over whatever a request says. Resolvers still add to it.
     pub fn with_caller(self, caller: Caller) -> Self {
+        let caller =
+            self.parts.iter().fold(caller, |caller, (part, value)| named(caller, part, value));
         Self { caller: Some(Arc::new(caller)), ..self }
     }
 
     /// Gives the value of a key part that would come from a request: `route`, `param`, `query`,
-    /// `header`, `claim`, `custom`, or the other party of a `pair`.
+    /// `header`, `claim`, `custom`, or the other party of a `pair`. A `user`, `client`, `org` or
+    /// `ip` goes into the caller.
     pub fn with_part(mut self, part: KeyPart, value: impl Into<String>) -> Self {
+        let of_caller = matches!(
+            part,
+            KeyPart::Actor | KeyPart::User | KeyPart::Client | KeyPart::Org | KeyPart::Ip
+        );
         self.parts.push((part, value.into()));
-        self
+        if !of_caller {
+            return self;
+        }
+        let caller = self.caller.take().map(Arc::unwrap_or_clone).unwrap_or_default();
+        self.with_caller(caller)
     }
 
     /// Names the subject outright, as an audit event spells it, in the place of the rule's key.
@@ -85,6 +98,10 @@ impl<'a> Call<'a> {
         Self { cost: Some(cost), ..self }
     }
 
+    pub(super) fn rules(&self) -> impl Iterator<Item = &'a str> {
+        std::iter::once(self.rule).chain(self.more_rules.iter().copied())
+    }
+
     pub(super) fn input(&self) -> Input<'_> {
         Input {
             head: self.head,
@@ -96,11 +113,22 @@ impl<'a> Call<'a> {
     }
 }
 
+/// The caller with this part's value, so that `actor`, prefixes and `bypass` all see it.
+fn named(caller: Caller, part: &KeyPart, value: &str) -> Caller {
+    match part {
+        KeyPart::Actor | KeyPart::User => caller.with_user(value),
+        KeyPart::Client => caller.with_client(value),
+        KeyPart::Org => caller.with_org(value),
+        KeyPart::Ip => value.parse().into_iter().fold(caller, Caller::with_ip),
+        _ => caller,
+    }
+}
+
 /// Leaves out the values of key parts, which can be secrets.
 impl fmt::Debug for Call<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Call")
-            .field("rules", &self.rules)
+            .field("rules", &self.rules().collect::<Vec<_>>())
             .field("cost", &self.cost)
             .finish_non_exhaustive()
     }

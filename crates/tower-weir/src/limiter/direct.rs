@@ -61,8 +61,11 @@ impl Limiter {
         let mut failed = false;
         for item in &decision.items {
             item.quota.rule.backend.reset_local(item, action);
+            // A charge goes by such a rule as a request does. A reset must not seem to have worked.
+            let goes_by = action != Action::Reset
+                && (item.rule().shadow || matches!(item.standing, Standing::Skipped(_)));
             match item.standing {
-                Standing::Missing(position) => {
+                Standing::Missing(position) | Standing::Skipped(position) if !goes_by => {
                     return Err(CallError::MissingPart {
                         rule: item.rule().name.clone(),
                         part: item.rule().key[position].clone(),
@@ -86,7 +89,7 @@ impl Limiter {
     ) -> Result<(Decision, Option<StoreError>), CallError> {
         let (active, input) = (self.0.active.load_full(), call.input());
         let mut matches = Matches::new();
-        for &rule in &call.rules {
+        for rule in call.rules() {
             let found = active
                 .named(rule, input.head.as_ref())
                 .ok_or_else(|| CallError::UnknownRule { rule: rule.to_owned() })?;

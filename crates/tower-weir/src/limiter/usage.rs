@@ -1,5 +1,6 @@
 //! A route that shows callers their own usage.
 
+use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
@@ -9,11 +10,11 @@ use tokio::time::Instant;
 use tower_weir_core::Action;
 
 use super::Limiter;
-use crate::decision::Standing;
+use crate::decision::{Backend, Standing};
 use crate::identity::Input;
 use crate::matching::Match;
 use crate::policy::KeyPart;
-use crate::{Decision, LimitStatus};
+use crate::{Decision, LimitStatus, Refusal, RequestHead, response};
 
 /// Keeps each call to the store short, however large the policy.
 const RULES_AT_ONCE: usize = 32;
@@ -46,7 +47,9 @@ impl Limiter {
     }
 
     async fn usage(&self, parts: &Parts) -> Response {
-        let (active, input) = (self.0.active.load_full(), Input::of(parts.into()));
+        let (active, head) = (self.0.active.load_full(), RequestHead::from(parts));
+        // A rule's own cost is that of its routes, and a function for it may not expect this one.
+        let input = Input { cost: Some(1), ..Input::of(head) };
         let timeout = active.policy.settings.store_timeout;
         let who = active.identifier.identify(&input, Instant::now() + timeout).await;
 
@@ -73,15 +76,15 @@ impl Limiter {
             some.items.retain(|item| !matches!(item.standing, Standing::Missing(_)));
             let backend = &active.parts.backend;
             if let Some(reply) = backend.ask(&some, Action::Peek, timeout) {
-                backend.absorb(
-                    &mut some,
-                    &crate::decision::Backend::wait(reply, Instant::now() + timeout).await,
-                );
+                backend.absorb(&mut some, &Backend::wait(reply, Instant::now() + timeout).await);
             }
             backend.fall_back(&mut some, Action::Peek);
             let failed = some.items.iter().filter(|item| matches!(item.standing, Standing::Failed));
-            if let Some(refusal) = failed.filter_map(|item| crate::Refusal::of(item, "")).next() {
-                return refusal.to_response().into_response();
+            let refusal = failed.filter_map(|item| Refusal::of(item, "")).next().map(Box::new);
+            let outage = Decision { refusal, ..Decision::default() };
+            if let Some(refusal) = response::refuse(&outage, &head, active.parts.renderer.as_ref())
+            {
+                return refusal.map(Body::from);
             }
             all.items.extend(some.items);
         }

@@ -18,11 +18,19 @@ impl<S: Sync> FromRequestParts<S> for Decision {
 }
 
 /// Puts the headers of a decision from [`Limiter::check`](crate::Limiter::check) on a handler's
-/// response. A layer around the handler adds its own limits to them.
+/// response. Several decisions add up, and a layer around the handler adds its own limits.
 impl IntoResponseParts for Decision {
     type Error = Infallible;
 
-    fn into_response_parts(self, mut parts: ResponseParts) -> Result<ResponseParts, Infallible> {
+    fn into_response_parts(
+        mut self,
+        mut parts: ResponseParts,
+    ) -> Result<ResponseParts, Infallible> {
+        if let Some(earlier) = parts.extensions_mut().remove::<Decision>() {
+            self.items = earlier.items.into_iter().chain(self.items).collect();
+            let refusals = [earlier.refusal, self.refusal].into_iter().flatten();
+            self.refusal = refusals.max_by_key(|refusal| refusal.retry_after());
+        }
         self.write_headers(parts.headers_mut());
         parts.extensions_mut().insert(self);
         Ok(parts)
