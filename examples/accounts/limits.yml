@@ -1,0 +1,34 @@
+namespace: accounts
+identity:
+  jwt: {secret_env: JWT_SECRET}
+response: {body: envelope}          # a code and the message, with no figures for people to puzzle over
+rules:
+  - name: login
+    match: POST /api/auth/login
+    key: ip
+    limit: 5/15m
+    # Any account's login clears the address. Where anyone can sign up, `refund_on` is stricter.
+    reset_on: 2xx
+    message:
+      ja: ログインの試行回数が上限に達しました。{retry_after}秒後にもう一度お試しください。
+      en: Too many sign-in attempts. Please try again in {retry_after} seconds.
+
+  - name: signup
+    match: POST /api/auth/signup
+    key: ip
+    limit: 3/hour
+    message: &too-many
+      ja: リクエストが多すぎます。{retry_after}秒後にもう一度お試しください。
+      en: Too many requests. Please try again in {retry_after} seconds.
+
+  - name: upload
+    match: POST /api/transactions
+    key: user
+    limit: 10/minute
+    message: *too-many
+
+  - name: read
+    match: GET /api/{*rest}
+    key: actor
+    limit: 100/minute
+    message: *too-many

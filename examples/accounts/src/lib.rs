@@ -1,0 +1,51 @@
+//! Sign-in protection. All of it is in `limits.yml`: no handler knows of the limiter.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde::Deserialize;
+use tower_weir::policy::PolicyError;
+use tower_weir::{Limiter, Policy};
+
+type PasswordCheck = Arc<dyn Fn(&str, &str) -> bool + Send + Sync>;
+
+#[derive(Deserialize)]
+struct Login {
+    name: String,
+    password: String,
+}
+
+/// `limits.yml`.
+pub fn policy() -> Result<Policy, PolicyError> {
+    Policy::from_yaml(include_str!("../limits.yml"))
+}
+
+/// The app. `is_password` stands in for its user database: it gets a name and a password.
+pub fn app(
+    limiter: &Limiter,
+    is_password: impl Fn(&str, &str) -> bool + Send + Sync + 'static,
+) -> Router {
+    Router::new()
+        .route("/api/auth/login", post(login))
+        .route("/api/auth/signup", post(async || StatusCode::CREATED))
+        .route("/api/transactions", get(async || "date,amount\n").post(upload))
+        .route("/api/categories", get(async || "food\nrent\n"))
+        .layer(limiter.layer())
+        .with_state(Arc::new(is_password) as PasswordCheck)
+}
+
+/// The status is all that `reset_on` goes by, so a wrong password must not get a 2xx.
+async fn login(State(is_password): State<PasswordCheck>, Json(login): Json<Login>) -> StatusCode {
+    if is_password(&login.name, &login.password) {
+        StatusCode::NO_CONTENT
+    } else {
+        StatusCode::UNAUTHORIZED
+    }
+}
+
+async fn upload(csv: String) -> String {
+    format!("Imported {} rows\n", csv.lines().skip(1).count())
+}

@@ -1,0 +1,21 @@
+//! The example apps from end to end, the responses that callers get, and the limiter from code.
+
+#[macro_use]
+mod rig;
+
+mod accounts;
+mod bodies;
+mod costs;
+mod direct;
+mod documents;
+mod graphql;
+mod grpc;
+mod handlers;
+mod headers;
+mod marketplace;
+mod near_limit;
+mod outages;
+mod resolver;
+mod resolver_faults;
+mod simulations;
+mod spam_check;
