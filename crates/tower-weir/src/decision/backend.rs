@@ -150,7 +150,7 @@ impl Decision {
         let mut replies = Vec::new();
         for (position, item) in self.items.iter().enumerate() {
             let (Some(action), &Standing::Counted { local, .. }) =
-                (choose(item).filter(|_| item.is_charged()), &item.standing)
+                (choose(item).filter(|_| item.take_charge()), &item.standing)
             else {
                 continue;
             };

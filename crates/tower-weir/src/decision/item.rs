@@ -1,6 +1,7 @@
 //! One rule's part in a decision.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tower_weir_core::{Entry, Timestamp, Verdict};
 
@@ -18,6 +19,9 @@ pub(crate) struct Item {
     pub(crate) key_type: KeyType,
     /// It is an earlier layer's, which has reported it and will settle it.
     pub(crate) inherited: bool,
+    /// Shared with the copies in later layers, where the rule settles on a status. An inner layer's
+    /// refusal gives the charge back, and middleware can then hide whose refusal it was.
+    pub(super) undone: Option<Arc<AtomicBool>>,
 }
 
 #[derive(Clone)]
@@ -60,6 +64,12 @@ impl Item {
 
     pub(crate) fn is_charged(&self) -> bool {
         self.verdict().is_some_and(Verdict::is_charged)
+    }
+
+    /// Whether there is a charge that no layer has undone yet. It answers yes only once.
+    pub(super) fn take_charge(&self) -> bool {
+        self.is_charged()
+            && self.undone.as_ref().is_none_or(|undone| !undone.swap(true, Ordering::Relaxed))
     }
 
     #[inline]

@@ -19,6 +19,8 @@ impl Quotas {
             standing: Standing::Due,
             key_type: KeyType::Declared,
             inherited: false,
+            undone: (!rule.rule.refund_on.is_empty() || !rule.rule.reset_on.is_empty())
+                .then(Default::default),
         };
         let in_doubt = facts.who.incomplete && rule.needs_identity;
         // Local counting goes on with what is known, and at worst that is the address.
@@ -75,7 +77,9 @@ impl Item {
                 (Found::Value(value), _) => {
                     self.subject.push_part(part, &value, user.unwrap_or_default())
                 }
-                (_, OnMissing::Ip) if who.ip.is_some() || facts.input.head.is_some() => {
+                (Found::Absent, OnMissing::Ip)
+                    if who.ip.is_some() || facts.input.head.is_some() =>
+                {
                     self.key_type = KeyType::Address;
                     self.push_address(rule, who);
                 }
