@@ -22,9 +22,13 @@ impl<'a> RequestHead<'a> {
         headers: &'a HeaderMap,
         extensions: &'a Extensions,
     ) -> Self {
+        // Outside a nested router the URI is whole, and has any rewriting that came since a router
+        // recorded the original.
         #[cfg(feature = "axum")]
-        let uri =
-            extensions.get::<axum::extract::OriginalUri>().map_or(uri, |original| &original.0);
+        let uri = extensions
+            .get::<axum::extract::NestedPath>()
+            .and_then(|_| extensions.get::<axum::extract::OriginalUri>())
+            .map_or(uri, |original| &original.0);
         Self { method, uri, headers, extensions }
     }
 

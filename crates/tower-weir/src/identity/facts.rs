@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::Caller;
 use crate::RequestHead;
-use crate::matching::{self, Spelling};
+use crate::matching::{self, Disputed, Spelling};
 use crate::policy::{KeyPart, Pattern};
 
 pub(crate) type CustomParts =
@@ -59,7 +59,7 @@ pub(crate) struct Facts<'a> {
     pub(crate) who: &'a Who,
     pub(crate) custom: &'a CustomParts,
     /// The pattern that matched, and the spelling of the path that it matched.
-    pub(crate) matched: Option<(&'a Pattern, Spelling)>,
+    pub(crate) matched: Option<(&'a Pattern, Option<Spelling>)>,
 }
 
 impl<'a> Facts<'a> {
@@ -82,7 +82,11 @@ impl<'a> Facts<'a> {
             KeyPart::Global => borrowed(Some("global")),
             KeyPart::Route => owned(head.map(|head| self.route(head))),
             KeyPart::Param(name) | KeyPart::Pair(name) => {
-                head.and_then(|head| self.param(head, name)).map(Cow::Owned)
+                match head.map(|head| self.param(head, name)) {
+                    Some(Err(Disputed)) => return Found::Ambiguous,
+                    Some(Ok(value)) => value.map(Cow::Owned),
+                    None => None,
+                }
             }
             KeyPart::Query(name) => return head.map_or(Found::Absent, |head| query(head, name)),
             KeyPart::Header(name) => head
@@ -100,18 +104,14 @@ impl<'a> Facts<'a> {
         format!("{} {path}", Pattern::method_name(head.method()))
     }
 
-    fn param(&self, head: &RequestHead<'_>, name: &str) -> Option<Vec<u8>> {
-        let of_pattern = self
-            .matched
-            .and_then(|(pattern, spelling)| matching::param(pattern, name, head.path(), spelling));
-        of_pattern.or_else(|| {
-            matching::param(
-                &Pattern::of_route(None, head.route()?),
-                name,
-                head.path(),
-                Spelling::Raw,
-            )
-        })
+    fn param(&self, head: &RequestHead<'_>, name: &str) -> Result<Option<Vec<u8>>, Disputed> {
+        match (self.matched.filter(|(pattern, _)| pattern.param(name).is_some()), head.route()) {
+            (Some((pattern, spelling)), _) => {
+                Ok(matching::param(pattern, name, head.path(), spelling.ok_or(Disputed)?))
+            }
+            (None, Some(route)) => matching::route_param(route, name, head.path()),
+            (None, None) => Ok(None),
+        }
     }
 }
 

@@ -1,23 +1,26 @@
 //! The first step: which rules a request meets.
 
+mod params;
 mod spelling;
 mod tree;
 
 use http::Method;
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+pub(crate) use params::{Disputed, param, route_param};
 use smallvec::SmallVec;
 pub(crate) use spelling::Spelling;
 use tree::{Hit, Tree};
 
 use crate::RequestHead;
-use crate::policy::{Pattern, Rule, Segment};
+use crate::policy::Rule;
 
 /// A rule that applies, by its position in the policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Match {
     pub(crate) rule: u32,
-    /// The pattern that matched, and the spelling of the path that it matched.
-    pub(crate) by: Option<(u16, Spelling)>,
+    /// The pattern that matched, and the spelling of the path that it matched. There is no
+    /// spelling if they give a parameter of the rule's key [different values](Disputed).
+    pub(crate) by: Option<(u16, Option<Spelling>)>,
 }
 
 pub(crate) type Matches = SmallVec<[Match; 4]>;
@@ -31,9 +34,9 @@ impl Routes {
         let mut tree = Tree::default();
         for (rule, own) in (0..).zip(rules) {
             for (patterns, except) in [(&own.matches, false), (&own.except, true)] {
-                (0..)
-                    .zip(patterns)
-                    .for_each(|(pattern, own)| tree.insert(own, Hit { rule, pattern, except }));
+                (0..).zip(patterns).for_each(|(pattern, own)| {
+                    tree.insert(own, Hit { rule, pattern, except, respelled: false })
+                });
             }
         }
         Self(tree)
@@ -53,10 +56,10 @@ impl Routes {
             }
         }
         if matches.len() > 1 {
-            matches.sort_unstable_by_key(|found| {
-                (found.rule, found.by.map(|(pattern, spelling)| (spelling, pattern)))
-            });
-            matches.dedup_by_key(|found| found.rule);
+            matches.sort_unstable_by_key(|found| found.rule);
+            if matches.windows(2).any(|pair| pair[0].rule == pair[1].rule) {
+                return one_for_each_rule(rules, &matches, head.path());
+            }
         }
         matches
     }
@@ -78,15 +81,18 @@ impl Routes {
                 &(if hit.except { &rule.except } else { &rule.matches })[usize::from(hit.pattern)];
             if !pattern.covers_method(method) {
             } else if hit.except {
-                excepted.push(hit.rule);
+                // To a router, `/a` is another route than `/a/`.
+                excepted.extend((spelling != Spelling::Raw || !hit.respelled).then_some(hit.rule));
             } else if rule.floor || pattern.method.is_some() || !is_preflight(head) {
-                matches.push(Match { rule: hit.rule, by: Some((hit.pattern, spelling)) });
+                matches.push(Match { rule: hit.rule, by: Some((hit.pattern, Some(spelling))) });
             }
         });
         if !excepted.is_empty() {
+            excepted.sort_unstable();
             let mut position = 0..;
-            matches
-                .retain(|found| position.next() < Some(first) || !excepted.contains(&found.rule));
+            matches.retain(|found| {
+                position.next() < Some(first) || excepted.binary_search(&found.rule).is_err()
+            });
         }
     }
 
@@ -100,37 +106,16 @@ impl Routes {
     }
 }
 
+fn one_for_each_rule(rules: &[Rule], sorted: &[Match], path: &str) -> Matches {
+    let choose = |found: &[Match]| match found {
+        [only] => *only,
+        _ => Match { by: params::choose(&rules[found[0].rule as usize], found, path), ..found[0] },
+    };
+    sorted.chunk_by(|a, b| a.rule == b.rule).map(choose).collect()
+}
+
 #[inline]
 pub(crate) fn is_preflight(head: &RequestHead<'_>) -> bool {
     let has = |name| head.headers().contains_key(name);
     head.method() == Method::OPTIONS && has(ORIGIN) && has(ACCESS_CONTROL_REQUEST_METHOD)
-}
-
-/// A path parameter as a handler gets it, decoded.
-pub(crate) fn param(
-    pattern: &Pattern,
-    name: &str,
-    path: &str,
-    spelling: Spelling,
-) -> Option<Vec<u8>> {
-    let (position, segment) = pattern.param(name)?;
-    let path = spelling.of(path.as_bytes());
-    let mut segments = path.split(|byte| *byte == b'/').skip(1 + position);
-    let decode = |text: &[u8]| percent_encoding::percent_decode(text).collect::<Vec<u8>>();
-    match segment {
-        Segment::Param { prefix, suffix, .. } => {
-            let value = decode(segments.next()?);
-            Some(
-                value
-                    .strip_prefix(&decode(prefix.as_bytes())[..])?
-                    .strip_suffix(&decode(suffix.as_bytes())[..])?
-                    .to_vec(),
-            )
-        }
-        // Whatever serves the rest of a path takes its spellings for one.
-        _ => {
-            let rest = decode(&segments.collect::<Vec<_>>().join(&b'/'));
-            Some(spelling::join(&rest, true)[1..].to_vec())
-        }
-    }
 }

@@ -7,11 +7,13 @@ use foldhash::HashMap;
 use crate::policy::{Pattern, Segment, decode_literal};
 
 /// A pattern, by its place in the policy.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Hit {
     pub(super) rule: u32,
     pub(super) pattern: u16,
     pub(super) except: bool,
+    /// The path fits the pattern only once that has been tidied too.
+    pub(super) respelled: bool,
 }
 
 #[derive(Debug, Default)]
@@ -40,6 +42,7 @@ impl Tree {
         };
         // A pattern has spellings too, and each must meet the same spelling of its own path.
         self.root.insert(written, hit, |text| text.into());
+        let hit = Hit { respelled: true, ..hit };
         self.root.insert(trimmed, hit, |text| text.into());
         self.root.insert(trimmed, hit, |text| {
             let mut decoded = Vec::new();
@@ -59,8 +62,9 @@ impl Tree {
 
 impl Node {
     fn insert(&mut self, segments: &[Segment], hit: Hit, spell: fn(&str) -> Vec<u8>) {
+        let is_known = |last: &Hit| Hit { respelled: hit.respelled, ..*last } == hit;
         let add =
-            |hits: &mut Vec<Hit>| hits.extend(Some(hit).filter(|hit| hits.last() != Some(hit)));
+            |hits: &mut Vec<Hit>| hits.extend((!hits.last().is_some_and(is_known)).then_some(hit));
         match segments {
             [] => add(&mut self.here),
             [Segment::Rest(_), ..] => add(&mut self.rest),
