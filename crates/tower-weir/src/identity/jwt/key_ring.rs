@@ -1,5 +1,7 @@
 //! The keys in force, and their renewal from a JWKS file or URL.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -18,6 +20,7 @@ const REFRESH_EVERY: Duration = Duration::from_secs(300);
 /// Tokens with unknown keys cause one fetch in this time, however many callers forge them.
 const LEAST_PAUSE: Duration = Duration::from_secs(10);
 const LEAST_PAUSE_WITHOUT_KEYS: Duration = Duration::from_secs(1);
+const MAX_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct KeySet {
@@ -136,8 +139,13 @@ impl KeyRing {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, String> {
-    let bytes = std::fs::read(path)
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
         .map_err(|error| format!("{} cannot be read: {error}; check the path", path.display()))?;
+    if bytes.len() > MAX_BYTES {
+        return Err(format!("{} is over 1 MiB; check the path", path.display()));
+    }
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).map(<[u8]>::to_vec).unwrap_or(bytes))
 }
 
@@ -175,7 +183,7 @@ impl Jwks {
                 let mut document = Vec::new();
                 while let Some(chunk) = response.chunk().await.map_err(describe)? {
                     document.extend_from_slice(&chunk);
-                    if document.len() > 1 << 20 {
+                    if document.len() > MAX_BYTES {
                         return Err("it is over 1 MiB; name a JWKS document".into());
                     }
                 }

@@ -57,7 +57,8 @@ impl Weighter<Box<[u8]>, Passed> for ByLength {
 
 enum Fault {
     Rejected(&'static str),
-    UnknownKey,
+    /// None of the keys in force signed it. Newer ones may have.
+    UnknownKey(&'static str),
 }
 
 impl Verifier {
@@ -94,8 +95,10 @@ impl Verifier {
 
     /// Reads the first `Authorization` header, as the app's own auth will.
     pub(super) fn verify_bearer(&self, headers: &HeaderMap) -> Option<Token> {
-        let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
-        scheme.eq_ignore_ascii_case(b"bearer ").then(|| self.verify(token.trim_ascii()))
+        let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(6)?;
+        let is_bearer =
+            scheme.eq_ignore_ascii_case(b"bearer") && token.first()?.is_ascii_whitespace();
+        is_bearer.then(|| self.verify(token.trim_ascii()))
     }
 
     fn verify(&self, token: &[u8]) -> Token {
@@ -114,7 +117,7 @@ impl Verifier {
                         passed
                     }
                     Err(Fault::Rejected(why)) => return Token::Rejected(why),
-                    Err(Fault::UnknownKey) => {
+                    Err(Fault::UnknownKey(why)) => {
                         return match self.keys.refresh(now) {
                             Some(fetch) => Token::AwaitingKeys(fetch),
                             // The fetch may have ended since the keys were taken.
@@ -122,7 +125,7 @@ impl Verifier {
                                 self.verify(token)
                             }
                             None if keys.keys.is_empty() => Token::NoKeys,
-                            None => Token::Rejected("no key has its `kid` and `alg`"),
+                            None => Token::Rejected(why),
                         };
                     }
                 },
@@ -161,10 +164,10 @@ impl Verifier {
             .take(MAX_TRIES)
             .peekable();
         if candidates.peek().is_none() {
-            return Err(Fault::UnknownKey);
+            return Err(Fault::UnknownKey("no key has its `kid` and `alg`"));
         }
         if !candidates.any(|key| key.verifies(algorithm, signed, &signature)) {
-            return Err(Fault::Rejected("its signature is wrong"));
+            return Err(Fault::UnknownKey("its signature is wrong"));
         }
 
         let claims = object(payload)?;
