@@ -74,9 +74,7 @@ pub(crate) struct Problem {
 
 impl Problem {
     pub(crate) fn new(field: impl Into<String>, message: impl fmt::Display) -> Self {
-        // Both may quote the file, and end up on a terminal.
-        let printable = |text: String| text.replace(char::is_control, "\u{fffd}");
-        Self { field: printable(field.into()), message: printable(message.to_string()) }
+        Self { field: printable(&field.into()), message: printable(&message.to_string()) }
     }
 
     /// The same mistake, as seen from the field that holds this one.
@@ -84,6 +82,17 @@ impl Problem {
         let dot = if self.field.is_empty() { "" } else { "." };
         Self { field: format!("{parent}{dot}{}", self.field), ..self }
     }
+}
+
+/// Fields and messages quote the file, and end up on a terminal or in a log. The fix comes last in
+/// a message, so a long one loses its middle.
+fn printable(text: &str) -> String {
+    const KEPT: usize = 300;
+    let (head, tail) =
+        (text.floor_char_boundary(KEPT), text.ceil_char_boundary(text.len().saturating_sub(KEPT)));
+    let short =
+        if head < tail { format!("{}…{}", &text[..head], &text[tail..]) } else { text.into() };
+    short.replace(char::is_control, "\u{fffd}")
 }
 
 impl From<Problem> for PolicyError {
@@ -117,7 +126,7 @@ pub(crate) struct Origin {
     /// Of the file's bytes, so that a watcher can tell whether it has changed since.
     #[cfg(feature = "watch")]
     pub(crate) digest: [u8; 32],
-    /// The line of each field.
+    /// The line of each field, by its name in lower case.
     pub(crate) lines: HashMap<String, usize>,
 }
 
@@ -127,7 +136,8 @@ impl Origin {
         let holders = std::iter::successors(Some(problem.field.as_str()), |field| {
             Some(&field[..field.rfind(['.', '['])?])
         });
-        let line = holders.into_iter().find_map(|field| self.lines.get(field).copied());
+        let line =
+            holders.into_iter().find_map(|field| self.lines.get(&field.to_lowercase()).copied());
         self.at_line(line, problem)
     }
 

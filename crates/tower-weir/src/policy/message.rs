@@ -1,5 +1,7 @@
 //! A rule's own words for a refusal, by language.
 
+const MAX_LANGUAGES: usize = 256;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Message {
     /// A lower-case language tag.
@@ -27,6 +29,17 @@ impl Message {
             }
         }
         Ok(Self { language, text: text.trim().to_owned() })
+    }
+
+    /// This message, if it can join the earlier ones of its rule.
+    pub(super) fn after(self, earlier: &[Self]) -> Result<Self, String> {
+        if earlier.len() >= MAX_LANGUAGES {
+            return Err(format!("there are over {MAX_LANGUAGES} languages; keep fewer"));
+        }
+        if earlier.iter().any(|other| other.language == self.language) {
+            return Err("this language has a message already; keep one".into());
+        }
+        Ok(self)
     }
 
     /// The best of `messages` for an `Accept-Language` value, else the first.

@@ -26,6 +26,7 @@ mod bypass;
 mod choices;
 mod client_ip;
 mod error;
+mod exceptions;
 #[cfg(feature = "yaml")]
 pub(crate) mod file;
 mod identity;

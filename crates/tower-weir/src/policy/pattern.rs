@@ -48,6 +48,15 @@ pub(crate) enum Segment {
     Rest(String),
 }
 
+impl Segment {
+    fn name(&self) -> Option<&str> {
+        match self {
+            Self::Literal(_) => None,
+            Self::Param { name, .. } | Self::Rest(name) => Some(name),
+        }
+    }
+}
+
 impl Pattern {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let (method, path) = match text.split_whitespace().collect::<Vec<_>>()[..] {
@@ -88,8 +97,11 @@ impl Pattern {
 
     /// The position and segment of a parameter.
     pub(crate) fn param(&self, wanted: &str) -> Option<(usize, &Segment)> {
-        let is_wanted = |segment: &Segment| matches!(segment, Segment::Param { name, .. } | Segment::Rest(name) if name == wanted);
-        self.segments.as_ref()?.iter().enumerate().find(|(_, segment)| is_wanted(segment))
+        self.segments
+            .as_ref()?
+            .iter()
+            .enumerate()
+            .find(|(_, segment)| segment.name() == Some(wanted))
     }
 
     /// The segments without a last slash.
@@ -194,6 +206,18 @@ fn parse_path(path: &str) -> Result<Vec<Segment>, String> {
             "{path:?} has an empty, `.` or `..` segment; write the path as the router has it"
         ));
     }
+    if path.ends_with(',') || path.contains(",/") {
+        return Err(format!(
+            "{path:?} is not one path; leave the comma out, or write a list like [/a, /b]"
+        ));
+    }
+    // They come along when a path is copied from a web page.
+    let is_invisible = |c: char| {
+        c.is_control() || matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
+    };
+    if path.contains(is_invisible) {
+        return Err(format!("{path:?} has an invisible character; type the path again"));
+    }
     let mut segments: Vec<Segment> = Vec::new();
     for text in rest.split('/') {
         if let Some(Segment::Rest(name)) = segments.last() {
@@ -206,17 +230,22 @@ fn parse_path(path: &str) -> Result<Vec<Segment>, String> {
                 "the path has over {MAX_SEGMENTS} segments; end it with `{{*rest}}`"
             ));
         }
-        if let Some(name) = text.strip_prefix([':', '<']) {
+        if let Some(name) = text.strip_prefix([':', '<', '[']).or(text.strip_prefix("${")) {
             return Err(format!(
                 "`{text}` is not a parameter in Axum's syntax; write `{{{}}}`",
-                name.trim_end_matches('>')
+                name.trim_end_matches(['>', ']', '}'])
             ));
         }
         let segment = parse_segment(text)?;
-        if matches!(&segment, Segment::Literal(text) if text.contains('*')) {
+        if !matches!(segment, Segment::Rest(_)) && (text.contains('*') || text.contains(".+")) {
             return Err(format!(
                 "`{text}` is not a wildcard in Axum's syntax; write `{{*rest}}` for the rest of the path, or `{{name}}` for one segment"
             ));
+        }
+        if let Some(name) = segment.name()
+            && segments.iter().any(|earlier| earlier.name() == Some(name))
+        {
+            return Err(format!("two parameters are named `{name}`; rename one"));
         }
         segments.push(segment);
     }

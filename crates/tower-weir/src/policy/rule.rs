@@ -21,7 +21,7 @@ pub struct Rule {
     pub(crate) on_missing: OnMissing,
     /// Here and in `tiers`, an empty list is `unlimited`.
     pub(crate) limit: Option<Vec<Limit>>,
-    /// By lower-case name.
+    /// By lower-case name, in order of it.
     pub(crate) tiers: Vec<(String, Vec<Limit>)>,
     pub(crate) algorithm: Option<Algorithm>,
     pub(crate) cost: u64,
@@ -118,7 +118,8 @@ impl Rule {
         let name = name.trim().to_lowercase();
         let limits = self.problem.note(&format!("tiers.{name}"), limits::checked(limits));
         self.tiers.retain(|(known, _)| *known != name);
-        self.tiers.extend(limits.map(|limits| (name, limits)));
+        let position = self.tiers.partition_point(|(known, _)| *known < name);
+        self.tiers.splice(position..position, limits.map(|limits| (name, limits)));
         self
     }
 
@@ -176,8 +177,8 @@ impl Rule {
     /// Adds the message for callers whose `Accept-Language` asks for this language. The first
     /// message given is the default.
     pub fn message_in(mut self, language: &str, text: &str) -> Self {
-        let message =
-            self.problem.note(&format!("message.{language}"), Message::new(Some(language), text));
+        let message = Message::new(Some(language), text).and_then(|new| new.after(&self.messages));
+        let message = self.problem.note(&format!("message.{language}"), message);
         self.messages.extend(message);
         self
     }

@@ -16,9 +16,14 @@ impl Statuses {
                 .filter(|status| (100..600).contains(status))
                 .map(|status| status..=status),
         };
-        self.0.push(range.ok_or_else(|| {
+        let range = range.ok_or_else(|| {
             format!("{text:?} is not a status; write one like `422`, or a class like `5xx`")
-        })?);
+        })?;
+        // In order and once each, so that sets which say the same are equal.
+        let ends = |range: &RangeInclusive<u16>| (*range.start(), *range.end());
+        if let Err(position) = self.0.binary_search_by_key(&ends(&range), ends) {
+            self.0.insert(position, range);
+        }
         Ok(())
     }
 

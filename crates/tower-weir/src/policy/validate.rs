@@ -3,13 +3,16 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use super::exceptions::Exceptions;
 use super::{
-    AddressHeader, ClientIp, Identity, KeyPart, KeySource, OnMissing, Problem, Rule, Settings,
-    Trust,
+    AddressHeader, ClientIp, Identity, KeyPart, KeySource, OnMissing, Problem, Rule, Segment,
+    Settings, Trust,
 };
 
 const MAX_RULES: usize = 20_000;
 const MAX_PATTERNS: usize = 5_000;
+/// A request is tried against each of these in turn, where plain segments are looked up.
+const MAX_AFFIXES: usize = 1_000;
 const MAX_KEY_PARTS: usize = 16;
 
 type Checked = Result<(), Problem>;
@@ -40,7 +43,7 @@ pub(super) fn policy(settings: &Settings) -> Checked {
         format_args!("there are over {MAX_RULES} rules; give one rule several patterns"),
     )?;
 
-    let mut names = HashSet::new();
+    let (mut names, mut affixes) = (HashSet::new(), HashSet::new());
     for (index, own) in settings.rules.iter().enumerate() {
         let unique = names.insert(own.name.to_ascii_lowercase());
         require(
@@ -48,10 +51,29 @@ pub(super) fn policy(settings: &Settings) -> Checked {
             "name",
             format_args!("another rule is named {:?}, letter case aside; rename one", own.name),
         )
+        .and_then(|()| few_affixes(own, &mut affixes))
         .and_then(|()| rule(own, settings.default_tier.as_deref()))
         .map_err(|problem| problem.inside(&format!("rules[{index}]")))?;
     }
     Ok(())
+}
+
+fn few_affixes<'a>(rule: &'a Rule, seen: &mut HashSet<(&'a str, &'a str)>) -> Checked {
+    let patterns = rule.matches.iter().chain(&rule.except);
+    for segment in patterns.flat_map(|pattern| pattern.segments.iter().flatten()) {
+        if let Segment::Param { prefix, suffix, .. } = segment
+            && prefix.len() + suffix.len() > 0
+        {
+            seen.insert((prefix, suffix));
+        }
+    }
+    require(
+        seen.len() <= MAX_AFFIXES,
+        "match",
+        format_args!(
+            "the policy has over {MAX_AFFIXES} kinds of segment like `v{{n}}`; make some whole parameters"
+        ),
+    )
 }
 
 /// Names go into Redis keys, headers and metric labels as they are.
@@ -128,7 +150,8 @@ fn rule(rule: &Rule, default_tier: Option<&str>) -> Checked {
         "ban",
         "an unlimited rule never denies, so it never bans; give it a limit",
     )?;
-    match (100..600)
+    let mut statuses = (100..600).take_while(|_| !rule.refund_on.is_empty());
+    match statuses
         .find(|status| rule.refund_on.contains(*status) && rule.reset_on.contains(*status))
     {
         Some(status) => Err(Problem::new(
@@ -151,11 +174,8 @@ fn patterns(rule: &Rule) -> Checked {
         "except",
         "there is no `match` to take these out of; add `match: \"*\"`",
     )?;
-    match rule
-        .matches
-        .iter()
-        .find(|pattern| rule.except.iter().any(|except| except.covers(pattern)))
-    {
+    let exceptions = Exceptions::new(&rule.except);
+    match rule.matches.iter().find(|pattern| exceptions.cover(pattern)) {
         Some(pattern) => Err(Problem::new(
             "except",
             format_args!("it takes out all of `{pattern}`, which then matches nothing; narrow it"),

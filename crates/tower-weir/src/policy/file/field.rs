@@ -9,6 +9,9 @@ use std::time::Duration;
 use super::tree::{Node, Value};
 use super::{Fault, Problem};
 
+/// Every field below has the name in its path, so a long one would take memory many times over.
+const MAX_NAME: usize = 100;
+
 /// The line of each field that has been read, for mistakes that are found later.
 pub(super) type Lines = RefCell<HashMap<String, usize>>;
 
@@ -115,6 +118,15 @@ impl<'a> Field<'a> {
         }
     }
 
+    /// Like `items`, but a single value is numbered too, and no value is a list of none.
+    pub(super) fn numbered_items(&self) -> Vec<Self> {
+        match &*self.node.value {
+            Value::List(_) => self.items(),
+            Value::Null => Vec::new(),
+            _ => vec![self.child(self.node, format!("{}[0]", self.path), self.node.line)],
+        }
+    }
+
     /// Like `items`, for a list that would do nothing if it were empty.
     pub(super) fn some_items(&self) -> Result<Vec<Self>, Fault> {
         Some(self.items())
@@ -135,7 +147,13 @@ impl<'a> Field<'a> {
         };
         let (mut entries, mut merged, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
         for (key, node) in pairs {
-            let name = Self { node: key, line: key.line, ..self.clone() }.text()?;
+            let key = Self { node: key, line: key.line, ..self.clone() };
+            let name = key.text()?;
+            if name.len() > MAX_NAME {
+                return Err(
+                    key.fault(format_args!("this name is over {MAX_NAME} bytes long; shorten it"))
+                );
+            }
             if name == "<<" {
                 for source in (Self { node, ..self.clone() }).items() {
                     merged.extend(Self { path: self.path.clone(), ..source }.entries()?);
@@ -166,7 +184,7 @@ impl<'a> Field<'a> {
 }
 
 fn unknown(name: &str, known: &[&str]) -> String {
-    let lower: String = name.to_lowercase().chars().take(100).collect();
+    let lower = name.to_lowercase();
     let nearest =
         known.iter().map(|field| (strsim::damerau_levenshtein(&lower, field), field)).min();
     match nearest {

@@ -5,6 +5,7 @@ use tower_weir_core::{Algorithm, Ban, Limit};
 use super::Fault;
 use super::field::Field;
 use super::settings::{BODIES, ON_STORE_ERROR};
+use crate::policy::statuses::Statuses;
 use crate::policy::{KeyPart, OnMissing, Pattern, Rule, limits};
 
 const FIELDS: [&str; 21] = [
@@ -54,8 +55,8 @@ pub(super) fn read(field: &Field<'_>) -> Result<Rule, Fault> {
             "limit" => Rule { limit: Some(limit_list(field, algorithm)?), ..rule },
             "tiers" => Rule { tiers: tiers(field, algorithm)?, ..rule },
             "cost" => rule.cost(field.number()?),
-            "refund_on" => field.texts()?.into_iter().fold(rule, Rule::refund_on),
-            "reset_on" => field.texts()?.into_iter().fold(rule, Rule::reset_on),
+            "refund_on" => Rule { refund_on: statuses(field)?, ..rule },
+            "reset_on" => Rule { reset_on: statuses(field)?, ..rule },
             "ban" => rule.ban(ban(field)?),
             "shadow" => rule.shadow(field.flag()?),
             "floor" => rule.floor(field.flag()?),
@@ -86,6 +87,12 @@ fn each<T>(field: &Field<'_>, parse: fn(&str) -> Result<T, String>) -> Result<Ve
     field.some_items()?.iter().map(|item| item.parse(parse)).collect()
 }
 
+fn statuses(field: &Field<'_>) -> Result<Statuses, Fault> {
+    let mut statuses = Statuses::default();
+    field.items().iter().try_for_each(|item| item.parse(|text| statuses.add(text)))?;
+    Ok(statuses)
+}
+
 fn percentage(text: &str) -> Result<u8, String> {
     text.trim_end_matches('%')
         .trim()
@@ -97,11 +104,12 @@ fn tiers(
     field: &Field<'_>,
     algorithm: Option<Algorithm>,
 ) -> Result<Vec<(String, Vec<Limit>)>, Fault> {
-    field
-        .entries()?
-        .iter()
-        .map(|(name, field)| Ok((name.to_lowercase(), limit_list(field, algorithm)?)))
-        .collect()
+    let mut tiers = Vec::new();
+    for (name, field) in field.entries()? {
+        tiers.push((name.to_lowercase(), limit_list(&field, algorithm)?));
+    }
+    tiers.sort_by(|(a, _), (b, _)| a.cmp(b));
+    Ok(tiers)
 }
 
 fn limit_list(field: &Field<'_>, algorithm: Option<Algorithm>) -> Result<Vec<Limit>, Fault> {

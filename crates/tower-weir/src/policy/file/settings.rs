@@ -52,7 +52,7 @@ pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
             "on_store_error" => policy.on_store_error(field.choice(&ON_STORE_ERROR)?),
             "store_timeout" => policy.store_timeout(field.duration()?),
             "rules" => field
-                .items()
+                .numbered_items()
                 .iter()
                 .try_fold(policy, |policy, item| Ok::<_, Fault>(policy.rule(rule::read(item)?)))?,
             _ => policy,

@@ -10,9 +10,12 @@ use granit_parser::{Event, Parser, ScalarStyle, ScanError};
 use super::{Fault, Problem};
 
 const MAX_DEPTH: usize = 16;
-/// The most that a document may weigh once its aliases are followed.
+/// The most that following its aliases may add to a document.
 const MAX_WEIGHT: usize = 32 << 20;
+/// About the least memory that a value, or a segment of a path, takes once it is read.
 const NODE_WEIGHT: usize = 32;
+
+const ORDINARY_SPACES: &str = "indent with ordinary spaces, not no-break ones";
 
 #[derive(Clone)]
 pub(super) struct Node {
@@ -50,10 +53,15 @@ pub(super) fn parse(text: &str) -> Result<Node, Fault> {
         let line = span.start.line();
         let (node, anchor) = match event {
             Event::Scalar { value, style, anchor_id, .. } => {
-                let is_null = matches!(style, ScalarStyle::Plain { .. })
-                    && matches!(&*value, "" | "~" | "null");
-                let own_weight = NODE_WEIGHT + value.len();
-                weight += own_weight;
+                let is_plain = matches!(style, ScalarStyle::Plain { .. });
+                let is_key =
+                    open.last().is_some_and(|open| open.is_map && open.children.len() % 2 == 0);
+                // To YAML a no-break space is a letter, so this key is not where it seems to be.
+                if is_plain && is_key && value.starts_with(char::is_whitespace) {
+                    return fault(line, ORDINARY_SPACES);
+                }
+                let is_null = is_plain && matches!(&*value, "" | "~" | "null");
+                let own_weight = NODE_WEIGHT * value.split('/').count() + value.len();
                 let value =
                     if is_null { Value::Null } else { Value::Text(value.trim().to_owned()) };
                 (Node { line, value: Rc::new(value), weight: own_weight, depth: 0 }, anchor_id)
@@ -71,7 +79,6 @@ pub(super) fn parse(text: &str) -> Result<Node, Fault> {
                 }
             },
             Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
-                weight += NODE_WEIGHT;
                 let is_map = matches!(event, Event::MappingStart { .. });
                 open.push(Open { line, anchor: anchor_id, is_map, children: Vec::new() });
                 too_deep(open.len(), line)?;
@@ -85,10 +92,7 @@ pub(super) fn parse(text: &str) -> Result<Node, Fault> {
         };
         too_deep(open.len() + node.depth, line)?;
         if weight > MAX_WEIGHT {
-            return fault(
-                line,
-                "with its aliases followed, the policy is over 32 MiB; repeat less",
-            );
+            return fault(line, "its aliases add over 32 MiB to the policy; repeat less");
         }
         if anchor != 0 {
             anchors.insert(anchor, node.clone());
@@ -136,19 +140,31 @@ impl Open {
     }
 }
 
+fn has_parameter(word: &str) -> bool {
+    word.split_once('/').is_some_and(|(_, path)| path.contains('{'))
+}
+
 /// The parser says what it expected. This says what people usually meant.
 fn explain(error: &ScanError, text: &str) -> Fault {
-    let number = error.marker().line();
-    let line = text.lines().nth(number.saturating_sub(1)).unwrap_or_default();
     let cause = error.kind().to_string();
+    let blames_a_tab =
+        cause.split(|c: char| !c.is_alphabetic()).any(|word| matches!(word, "tab" | "tabs"));
+    // The parser blames the value that comes before a tab, which may be lines earlier.
+    let mut from_there = (1..).zip(text.lines()).skip(error.marker().line().saturating_sub(1));
+    let with_tab = from_there.clone().find(|(_, line)| blames_a_tab && line.contains('\t'));
+    let (number, line) = with_tab.or(from_there.next()).unwrap_or((text.lines().count(), ""));
     let indent = &line[..line.len() - line.trim_start().len()];
-    let fix = if indent.contains('\t') || cause.contains("tab") {
+    let fix = if indent.contains('\t') || blames_a_tab {
         "indent with spaces, not tabs"
     } else if indent.contains(|c| c != ' ') {
-        "indent with ordinary spaces, not no-break ones"
+        ORDINARY_SPACES
+    } else if line.contains(|c: char| c.is_control() && c != '\t') {
+        "take the invisible control character out of this line"
+    } else if cause.contains("recursion") {
+        "check the brackets"
     } else if line.contains('*') && (cause.contains("alias") || cause.contains("anchor")) {
         "a bare `*` starts a YAML alias, so put it in quotes: \"*\""
-    } else if line.contains("/{") {
+    } else if line.split_whitespace().any(has_parameter) {
         "inside [ ] or { }, put a path that has braces in quotes: \"GET /users/{id}\""
     } else {
         "check the indentation, and put text that has `: ` or brackets in quotes"

@@ -1,0 +1,51 @@
+//! Finds an `except` that takes out a whole pattern, without trying each against each.
+
+use std::collections::HashMap;
+
+use super::{Pattern, Segment};
+
+/// Patterns by their literal segments. [`Pattern::covers`] has the last word on each that is found.
+#[derive(Default)]
+pub(super) struct Exceptions<'a> {
+    literals: HashMap<&'a str, Self>,
+    param: Option<Box<Self>>,
+    /// Those that end here, or take all that follows.
+    patterns: Vec<&'a Pattern>,
+}
+
+impl<'a> Exceptions<'a> {
+    pub(super) fn new(patterns: &'a [Pattern]) -> Self {
+        let mut root = Self::default();
+        for pattern in patterns {
+            let segments = pattern.trimmed().unwrap_or_default();
+            let node = segments.iter().fold(&mut root, |node, segment| match segment {
+                Segment::Literal(text) => node.literals.entry(text).or_default(),
+                Segment::Param { .. } => node.param.get_or_insert_default(),
+                Segment::Rest(_) => node,
+            });
+            if !node.patterns.iter().any(|known| known.covers(pattern)) {
+                node.patterns.push(pattern);
+            }
+        }
+        root
+    }
+
+    pub(super) fn cover(&self, pattern: &Pattern) -> bool {
+        self.cover_from(pattern.trimmed().unwrap_or_default(), pattern)
+    }
+
+    fn cover_from(&self, segments: &[Segment], pattern: &Pattern) -> bool {
+        let below = |(first, rest): (&Segment, _)| {
+            let literal = match first {
+                Segment::Literal(text) => self.literals.get(text.as_str()),
+                _ => None,
+            };
+            literal
+                .into_iter()
+                .chain(self.param.as_deref())
+                .any(|node| node.cover_from(rest, pattern))
+        };
+        self.patterns.iter().any(|own| own.covers(pattern))
+            || segments.split_first().is_some_and(below)
+    }
+}
