@@ -1,0 +1,18 @@
+//! The layer, the policy language and identity, as an app meets them.
+
+mod addresses;
+mod bounds;
+mod claims;
+mod counting;
+mod files;
+mod golden;
+mod jwks;
+mod keys;
+mod mistakes;
+mod nesting;
+mod paths;
+mod placement;
+mod settling;
+mod spellings;
+mod support;
+mod tokens;
