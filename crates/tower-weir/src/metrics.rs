@@ -23,6 +23,7 @@ const STORE_LATENCY: &str = "rate_store.latency_seconds";
 const STORE_ERRORS: &str = "rate_store.errors";
 const AUDIT_DROPPED: &str = "rate_audit.dropped";
 const RELOADS: &str = "rate_policy.reloads";
+const STALE: &str = "rate_policy.stale";
 
 const ERROR_KINDS: [&str; 5] = ["unavailable", "timeout", "full", "unsupported", "lookup"];
 
@@ -53,6 +54,9 @@ pub(crate) fn describe() {
     );
     describe_counter!(AUDIT_DROPPED, "Denials that are in no audit event");
     describe_counter!(RELOADS, "Attempts to replace the policy");
+    describe_gauge!(STALE, "1 from a failed reload until one succeeds, else 0");
+    // Not `set`: another limiter of this process may have raised it.
+    gauge!(STALE).increment(0);
     ERROR_KINDS.into_iter().for_each(|kind| counter!(STORE_ERRORS, "kind" => kind).increment(0));
     ["ok", "error"]
         .into_iter()
@@ -83,6 +87,7 @@ pub(crate) fn audit_dropped(count: u64) {
 
 pub(crate) fn reload(succeeded: bool) {
     counter!(RELOADS, "result" => if succeeded { "ok" } else { "error" }).increment(1);
+    gauge!(STALE).set(u8::from(!succeeded));
 }
 
 /// One rule's series. They are looked up at the rule's first request, and not again.
@@ -98,7 +103,9 @@ pub(crate) struct RuleMeters {
     pub(crate) unavailable: Counter,
     pub(crate) near_limit: Counter,
     pub(crate) near_quota: Counter,
-    remaining: Gauge,
+    /// Made at the first sample, since until then it would read as nothing left.
+    remaining: OnceLock<Gauge>,
+    rule: String,
     sampled_at: AtomicU64,
 }
 
@@ -122,7 +129,8 @@ impl Meters {
                 unavailable: counter!(UNAVAILABLE, &labels),
                 near_limit: counter!(NEAR_LIMIT, &labels),
                 near_quota: counter!(NEAR_QUOTA, &labels),
-                remaining: gauge!(REMAINING, &labels),
+                remaining: OnceLock::new(),
+                rule: rule.to_owned(),
                 sampled_at: AtomicU64::new(0),
             }
         })
@@ -157,7 +165,8 @@ impl RuleMeters {
         let second = now.as_micros() / 1_000_000;
         if self.sampled_at.load(Relaxed) != second {
             self.sampled_at.store(second, Relaxed);
-            remaining().inspect(|remaining| self.remaining.set(*remaining as f64));
+            let gauge = || gauge!(REMAINING, "op" => self.rule.clone());
+            remaining().inspect(|left| self.remaining.get_or_init(gauge).set(*left as f64));
         }
     }
 }

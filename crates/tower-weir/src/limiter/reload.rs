@@ -30,28 +30,25 @@ impl Limiter {
     }
 
     pub(super) fn replace(&self, policy: Result<Policy, PolicyError>) -> Result<(), PolicyError> {
-        let result = policy.and_then(|policy| {
-            let attached = self.0.attached.lock();
-            let active = Active::new(policy, &self.0.parts, Some(&self.0.active.load()))?;
-            if let Some(rule) = attached
-                .iter()
-                .filter_map(Weak::upgrade)
-                .find(|rule| active.position(rule).is_none())
-            {
-                return Err(active.lacks(&rule, "a layer is attached to"));
-            }
-            let rules = active.policy.rules().len();
-            self.0.active.store(Arc::new(active));
-            Ok(rules)
-        });
-        metrics::reload(result.is_ok());
-        match &result {
-            Ok(rules) => tracing::info!(rules, "the rate-limit policy was reloaded"),
-            Err(cause) => {
-                tracing::error!(%cause, "the rate-limit policy was not reloaded; the old one stays in force")
-            }
+        policy.and_then(|policy| self.install(policy)).inspect_err(|cause| {
+            metrics::reload(false);
+            tracing::error!(%cause, "the rate-limit policy was not reloaded; the old one stays in force");
+        })
+    }
+
+    /// Logs and measures only a success, so that it can be tried again and again.
+    pub(super) fn install(&self, policy: Policy) -> Result<(), PolicyError> {
+        let attached = self.0.attached.lock();
+        let active = Active::new(policy, &self.0.parts, Some(&self.0.active.load()))?;
+        let mut needed = attached.iter().filter_map(Weak::upgrade);
+        if let Some(rule) = needed.find(|rule| active.position(rule).is_none()) {
+            return Err(active.lacks(&rule, "a layer is attached to"));
         }
-        result.map(drop)
+        let rules = active.policy.rules().len();
+        self.0.active.store(Arc::new(active));
+        metrics::reload(true);
+        tracing::info!(rules, "the rate-limit policy was reloaded");
+        Ok(())
     }
 
     /// Keeps a rule from being reloaded away for as long as the returned name is held.
