@@ -3,7 +3,7 @@
 use std::fmt;
 
 use http::Method;
-use tower_weir_core::{Algorithm, Limit};
+use tower_weir_core::{Algorithm, Limit, Period};
 
 use super::{KeyPart, OnMissing, Pattern, Policy, PolicyError, Problem, Rule};
 
@@ -40,6 +40,7 @@ impl Policy {
     pub fn warnings(&self) -> Vec<Warning> {
         self.warn_of_each_rule(|rule| {
             let mut problems = idle_limits(rule);
+            problems.extend(overshadowed_limits(rule, self.rules()));
             problems.extend(idle_exceptions(rule));
             problems.extend(free_key(rule, self.rules()));
             problems
@@ -124,18 +125,65 @@ fn idle_limits(rule: &Rule) -> Vec<Problem> {
     problems
 }
 
+/// Limits that another rule, which counts the same callers on all of these requests, makes idle.
+fn overshadowed_limits(rule: &Rule, rules: &[Rule]) -> Vec<Problem> {
+    let counts_alike = |other: &Rule| {
+        other.key == rule.key
+            && (other.on_missing, other.cost) == (rule.on_missing, rule.cost)
+            && (other.ipv4_prefix, other.ipv6_prefix) == (rule.ipv4_prefix, rule.ipv6_prefix)
+    };
+    let always_holds = |other: &Rule| {
+        let gives_back = !other.refund_on.is_empty() || !other.reset_on.is_empty();
+        !other.shadow && other.tiers.is_empty() && !gives_back && (other.floor || !rule.floor)
+    };
+    let takes_all = |other: &Rule| {
+        rule.matches.iter().all(|pattern| {
+            covers(other, pattern) && !other.except.iter().any(|except| except.overlaps(pattern))
+        })
+    };
+    // With `route`, two rules can name one request's counter differently.
+    let is_comparable = !rule.matches.is_empty() && !rule.key.contains(&KeyPart::Route);
+    let rivals: Vec<_> = rules
+        .iter()
+        .filter(|other| is_comparable && counts_alike(other) && always_holds(other))
+        .filter(|other| takes_all(other) && other.name != rule.name)
+        .flat_map(|other| other.limit.iter().flatten().map(move |it| (other, other.resolve(*it))))
+        .collect();
+
+    let mut problems = Vec::new();
+    for (field, limits) in rule.limit_lists() {
+        for limit in limits.iter().map(|limit| rule.resolve(*limit)) {
+            let first =
+                |(_, tight): &&(_, Limit)| *tight != limit && always_binds_first(tight, &limit);
+            if let Some((other, tight)) = rivals.iter().find(first) {
+                let message = format_args!(
+                    "{limit} can never bind, since {tight} of rule `{}` stops a caller first; lower it, or take these requests out of that rule with `except`",
+                    other.name
+                );
+                problems.push(Problem::new(&field, message));
+            }
+        }
+    }
+    problems
+}
+
 /// Whether `tight` admits no more in one of `loose`'s periods than `loose` does. The doubling that
 /// is possible across the edge of a window is left aside: nobody writes a limit to catch only that.
 fn always_binds_first(tight: &Limit, loose: &Limit) -> bool {
     let seconds = |limit: &Limit| u128::from(limit.period().duration().as_secs());
+    let is_calendar_month = loose.period() == Period::MONTH
+        && loose.algorithm() == Algorithm::Calendar
+        && tight.period() != Period::MONTH;
+    let window = if is_calendar_month { 31 * 86_400 } else { seconds(loose) };
+    let amount = u128::from(tight.amount());
     let most = match tight.algorithm() {
-        Algorithm::TokenBucket => {
-            u128::from(tight.capacity())
-                + u128::from(tight.amount()) * seconds(loose) / seconds(tight)
-        }
-        _ => u128::from(tight.amount()) * seconds(loose).div_ceil(seconds(tight)),
+        Algorithm::TokenBucket => u128::from(tight.capacity()) + amount * window / seconds(tight),
+        _ => amount * window.div_ceil(seconds(tight)),
     };
-    most <= u128::from(loose.capacity())
+    // However large its burst, a bucket runs dry if it is drawn on faster than it refills.
+    let runs_dry = loose.algorithm() == Algorithm::TokenBucket
+        && amount * window > u128::from(loose.amount()) * seconds(tight);
+    most <= u128::from(loose.capacity()) && !runs_dry
 }
 
 fn idle_exceptions(rule: &Rule) -> impl Iterator<Item = Problem> {
@@ -157,10 +205,18 @@ fn idle_exceptions(rule: &Rule) -> impl Iterator<Item = Problem> {
 fn free_key(rule: &Rule, rules: &[Rule]) -> Option<Problem> {
     let part = rule.key.iter().find(|part| part.is_callers_choice())?;
     let is_backstop = |other: &&Rule| {
-        let by_address = other.key.contains(&KeyPart::Ip)
-            || other.key.contains(&KeyPart::Actor)
-            || other.on_missing == OnMissing::Ip;
-        by_address && !other.shadow && !other.key.iter().any(KeyPart::is_callers_choice)
+        // A verified identity is as hard to come by as an address, if no request may go without.
+        let is_scarce = |part: &KeyPart| match part {
+            KeyPart::Ip | KeyPart::Actor => true,
+            KeyPart::User | KeyPart::Client | KeyPart::Org | KeyPart::Claim(_) => {
+                other.on_missing != OnMissing::Skip
+            }
+            _ => false,
+        };
+        other.key.iter().any(is_scarce)
+            && other.key.iter().all(|part| is_scarce(part) || *part == KeyPart::Route)
+            && other.limit_lists().any(|(_, limits)| !limits.is_empty())
+            && !other.shadow
     };
     let pattern = rule
         .matches
