@@ -2,17 +2,26 @@
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod check;
+mod completions;
+mod counters;
+mod explain;
+mod output;
+mod replay;
 mod sandbox;
+mod schema;
 mod setup;
+mod top;
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Try, check, explain and replay tower-weir policies, and inspect live counters.
 #[derive(Parser)]
-#[command(name = "weir", version)]
+#[command(name = "weir", version, max_term_width = 100)]
+#[command(after_help = "Start with `weir try`, and see `weir COMMAND --help` for examples.
+Exit status: 0 on success, 1 on a failure or an invalid policy, 2 for wrong arguments.")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -21,14 +30,38 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Try(sandbox::Args),
+    Replay(replay::Args),
+    Check(check::Args),
+    Explain(explain::Args),
+    Usage(counters::UsageArgs),
+    Reset(counters::ResetArgs),
+    Top(top::Args),
+    Schema(schema::Args),
+    Completions(completions::Args),
 }
 
 fn main() -> ExitCode {
-    let result = match Cli::parse().command {
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        Err(help) if !help.use_stderr() => help.exit(),
+        Err(error) => {
+            output::complain(&error.to_string());
+            return ExitCode::from(2);
+        }
+    };
+    let result = match command {
         Command::Try(args) => sandbox::run(args),
+        Command::Replay(args) => replay::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Explain(args) => explain::run(args),
+        Command::Usage(args) => counters::usage(args),
+        Command::Reset(args) => counters::reset(args),
+        Command::Top(args) => top::run(args),
+        Command::Schema(args) => schema::run(args),
+        Command::Completions(args) => completions::run(args, Cli::command()),
     };
     result.unwrap_or_else(|error| {
-        let _ = writeln!(io::stderr(), "error: {error:#}");
+        output::complain(&format!("error: {error:#}"));
         ExitCode::FAILURE
     })
 }

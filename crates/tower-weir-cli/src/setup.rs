@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 use std::io::{self, IsTerminal};
 
-use tower_weir::Policy;
+use anyhow::ensure;
 use tower_weir::policy::KeyPart;
+use tower_weir::store::{Health, Store};
+use tower_weir::{Limiter, LimiterBuilder, Policy, RedisStore};
 use tracing_subscriber::EnvFilter;
 
 /// Sends the log to standard error, at `level` unless `RUST_LOG` says otherwise.
@@ -29,4 +31,24 @@ pub(crate) fn custom_parts(policy: &Policy) -> BTreeSet<String> {
             _ => None,
         })
         .collect()
+}
+
+/// A limiter that is only asked questions: it audits nothing, and each `custom:` part is absent.
+pub(crate) fn offline(policy: &Policy) -> LimiterBuilder {
+    let builder = Limiter::builder(policy.clone()).without_audit();
+    custom_parts(policy).iter().fold(builder, |builder, name| builder.key_part(name, |_| None))
+}
+
+/// Connects, and fails if nothing answers. An app would start anyway and keep trying.
+pub(crate) async fn reachable_redis(url: &str) -> anyhow::Result<RedisStore> {
+    let store = RedisStore::connect(url).await?;
+    ensure!(store.health() != Health::Down, "Redis cannot be used; check --redis, or REDIS_URL");
+    Ok(store)
+}
+
+/// Reads `PART=VALUE`, for clap.
+pub(crate) fn part_and_value(text: &str) -> Result<(KeyPart, String), String> {
+    let (part, value) = (text.split_once('=').filter(|(_, value)| !value.is_empty()))
+        .ok_or("write PART=VALUE, like custom:tenant=acme")?;
+    Ok((part.parse().map_err(|error| format!("{error}"))?, value.to_owned()))
 }

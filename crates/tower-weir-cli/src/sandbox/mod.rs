@@ -92,7 +92,8 @@ async fn configure(args: &Args) -> anyhow::Result<LimiterBuilder> {
         None => Policy::from_yaml(SAMPLE)?,
     };
     let mut builder = Limiter::builder(policy.clone());
-    if args.policy.is_some() {
+    // A pipe can be read only once.
+    if args.policy.as_ref().is_some_and(|path| path.is_file()) {
         builder = builder.watch_file();
     }
     for name in setup::custom_parts(&policy) {

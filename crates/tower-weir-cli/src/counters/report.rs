@@ -1,0 +1,127 @@
+//! What `weir usage` and `weir reset` print.
+
+use jiff::SignedDuration;
+use serde::{Deserialize, Serialize};
+use tower_weir::policy::Rule;
+use tower_weir::{Decision, LimitStatus};
+
+use super::subjects::Counted;
+use crate::output;
+
+#[derive(Serialize)]
+pub(super) struct Report {
+    /// Whether the counters were cleared after they were read.
+    pub(super) reset: bool,
+    pub(super) rules: Vec<Counters>,
+    pub(super) skipped: Vec<Skipped>,
+}
+
+/// One subject under one rule.
+#[derive(Serialize)]
+pub(super) struct Counters {
+    rule: String,
+    subject: String,
+    tier: Option<String>,
+    shadow: bool,
+    /// Empty for an unlimited tier.
+    limits: Vec<Standing>,
+}
+
+/// Named as the library serializes a [`LimitStatus`].
+#[derive(Serialize, Deserialize)]
+struct Standing {
+    limit_type: String,
+    max: u64,
+    used: u64,
+    remaining: u64,
+    reset_at: String,
+    reset_after: u32,
+    banned: bool,
+    /// Whether the next request would not fit.
+    #[serde(default)]
+    denied: bool,
+}
+
+/// A rule whose key does not fit what was given.
+#[derive(Serialize)]
+pub(super) struct Skipped {
+    rule: String,
+    key: Vec<String>,
+}
+
+impl Counters {
+    pub(super) fn new(rule: &Rule, counted: &Counted, decision: &Decision) -> anyhow::Result<Self> {
+        let standing = |limit: LimitStatus<'_>| {
+            let fields = serde_json::from_value(serde_json::to_value(limit)?)?;
+            anyhow::Ok(Standing { denied: limit.is_denied(), ..fields })
+        };
+        Ok(Self {
+            rule: rule.name().to_owned(),
+            subject: counted.subject.clone(),
+            tier: decision.tier().map(str::to_owned),
+            shadow: counted.shadow,
+            limits: decision.limits().map(standing).collect::<Result<_, _>>()?,
+        })
+    }
+
+    fn rows(&self) -> Vec<[String; 7]> {
+        let row = |[limit, used, wait, state]: [String; 4]| {
+            let rule = format!("{}{}", self.rule, if self.shadow { " (shadow)" } else { "" });
+            let tier = self.tier.clone().unwrap_or("-".into());
+            [rule, self.subject.clone(), tier, limit, used, wait, state]
+        };
+        if self.limits.is_empty() {
+            return vec![row(["-", "-", "-", "unlimited"].map(str::to_owned))];
+        }
+        self.limits.iter().map(|limit| row(limit.cells())).collect()
+    }
+}
+
+impl Standing {
+    fn cells(&self) -> [String; 4] {
+        let wait = if self.used > 0 || self.banned {
+            format!("{:#}", SignedDuration::from_secs(self.reset_after.into()))
+        } else {
+            "-".into()
+        };
+        let state = match (self.banned, self.denied) {
+            (true, _) => "banned",
+            (_, true) => "exhausted",
+            _ => "ok",
+        };
+        [self.limit_type.clone(), format!("{}/{}", self.used, self.max), wait, state.into()]
+    }
+}
+
+impl Skipped {
+    pub(super) fn new(rule: &Rule) -> Self {
+        let key = rule.key_parts().iter().map(ToString::to_string).collect();
+        Self { rule: rule.name().to_owned(), key }
+    }
+
+    /// Like `login (ip), orders (user + route)`.
+    pub(super) fn list(rules: &[Self]) -> String {
+        let each = rules.iter().map(|Self { rule, key }| format!("{rule} ({})", key.join(" + ")));
+        each.collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl Report {
+    pub(super) fn for_people(&self) -> String {
+        let headings = ["RULE", "SUBJECT", "TIER", "LIMIT", "USED", "RESETS IN", "STATE"];
+        let mut text = output::table(headings, self.rules.iter().flat_map(Counters::rows));
+        if self.reset {
+            text = format!(
+                "These counters are now empty, and their bans lifted. They were:\n\n{text}"
+            );
+        }
+        if !self.skipped.is_empty() {
+            let verb = if self.reset { "reset" } else { "shown" };
+            text += &format!(
+                "\nNot {verb}, since their keys differ: {}\n",
+                Skipped::list(&self.skipped)
+            );
+        }
+        text
+    }
+}

@@ -1,0 +1,123 @@
+//! `weir explain`: builds a request from the arguments, and asks the limiter about it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue, Method, Request, Uri};
+use serde_json::Value;
+use tower_weir::policy::KeyPart;
+use tower_weir::{Claims, Policy};
+
+use crate::{output, setup};
+
+/// Show which rules, identity, tier, keys and limits a request gets, and why
+///
+/// The request goes through the limiter's own matching and identity, and stops before the store.
+/// The policy's JWT secret or keys are needed only if the request has an Authorization header.
+/// The app's resolvers and computed costs play no part.
+#[derive(clap::Args)]
+#[command(after_help = r#"Examples:
+  weir explain --policy limits.yml POST /login -H 'X-Forwarded-For: 203.0.113.7'
+  weir explain --policy limits.yml GET /search -H "Authorization: Bearer $TOKEN"
+  weir explain --policy limits.yml GET /search --claims '{"sub":"alice","tier":"premium"}'"#)]
+pub(crate) struct Args {
+    /// The policy file
+    #[arg(long, value_name = "FILE")]
+    policy: PathBuf,
+
+    /// The request's method
+    #[arg(value_parser = method)]
+    method: Method,
+
+    /// Its full path with any query, or its URL
+    #[arg(value_parser = target)]
+    path: Uri,
+
+    /// A header, as 'Name: value'
+    #[arg(short = 'H', long = "header", value_name = "HEADER")]
+    headers: Vec<String>,
+
+    /// The other end of the connection: your proxy, if there is one
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    peer: IpAddr,
+
+    /// Claims to take as verified, in the place of a token
+    #[arg(long, value_name = "JSON", value_parser = claims)]
+    claims: Option<Value>,
+
+    /// What the app's function returns for a custom key part
+    #[arg(long = "part", value_name = "custom:NAME=VALUE", value_parser = custom_part)]
+    parts: Vec<(String, String)>,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[tokio::main(flavor = "current_thread")]
+pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    setup::log_to_stderr("warn");
+    let (policy, request) = (Policy::from_file(&args.policy)?, request(&args)?);
+
+    let mut builder = setup::offline(&policy);
+    let known = setup::custom_parts(&policy);
+    for (name, value) in args.parts {
+        ensure!(known.contains(&name), "no rule has the key part `custom:{name}`; check --part");
+        builder = builder.key_part(&name, move |_| Some(value.clone()));
+    }
+    let limiter = if args.claims.is_none() && request.headers().contains_key(AUTHORIZATION) {
+        builder.build().context("a token needs the policy's keys, which --claims does not")?
+    } else {
+        builder.without_token_verification().build()?
+    };
+
+    output::report(&limiter.explain(&request).await, args.json, ToString::to_string)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn request(args: &Args) -> anyhow::Result<Request<()>> {
+    let mut request = Request::new(());
+    (*request.method_mut(), *request.uri_mut()) = (args.method.clone(), args.path.clone());
+    for (number, text) in (1..).zip(&args.headers) {
+        // Not left to clap, which would quote a header that may hold a token.
+        let (name, value) = header(text).with_context(|| {
+            format!("-H number {number} is not a header; write 'Name: value', on one line")
+        })?;
+        request.headers_mut().append(name, value);
+    }
+    request.extensions_mut().insert(SocketAddr::new(args.peer, 0));
+    if let Some(claims) = &args.claims {
+        request.extensions_mut().insert(Claims::new(claims.clone()));
+    }
+    Ok(request)
+}
+
+fn header(text: &str) -> Option<(HeaderName, HeaderValue)> {
+    let (name, value) = text.split_once(':')?;
+    Some((name.trim().parse().ok()?, HeaderValue::from_bytes(value.trim().as_bytes()).ok()?))
+}
+
+fn method(text: &str) -> Result<Method, &'static str> {
+    text.to_uppercase().parse().map_err(|_| "write the method and then the path, like GET /search")
+}
+
+fn target(text: &str) -> Result<Uri, &'static str> {
+    (text.parse().ok())
+        .filter(|uri: &Uri| uri.path().starts_with('/'))
+        .ok_or("write the path from its first `/`, percent-encoded as a client sends it")
+}
+
+fn claims(text: &str) -> Result<Value, &'static str> {
+    (serde_json::from_str(text).ok().filter(Value::is_object))
+        .ok_or(r#"write a JSON object, like '{"sub":"alice"}'"#)
+}
+
+fn custom_part(text: &str) -> Result<(String, String), String> {
+    match setup::part_and_value(text)? {
+        (KeyPart::Custom(name), value) => Ok((name, value)),
+        (part, _) => Err(format!("`{part}` comes from the request; use PATH, -H or --claims")),
+    }
+}

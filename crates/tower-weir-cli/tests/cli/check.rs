@@ -1,0 +1,180 @@
+//! `weir check`.
+
+use serde_json::{Value, json};
+
+use crate::support::{Folder, columns, utf16};
+
+/// The first clause of each warning.
+fn clauses(report: &Value) -> Vec<String> {
+    let clause = |warning: &Value| {
+        warning["message"].as_str().unwrap().split([';', ',']).next().unwrap().to_owned()
+    };
+    report["warnings"].as_array().unwrap().iter().map(clause).collect()
+}
+
+fn warnings(rules: &str) -> Vec<String> {
+    clauses(&Folder::with_policy(format!("rules: [{rules}]")).run("check limits.yml --json").json())
+}
+
+#[test]
+fn an_error_has_its_line_and_fix_and_exits_with_1() {
+    let folder = Folder::with_policy("rules:\n- name: a\n  match: /users/:id\n  limit: 5/minute\n");
+    folder.run("check limits.yml").fails(1, "error: limits.yml:3: rules[0].match: `:id` is not");
+    let ran = folder.run("check limits.yml --json");
+    let report: Value = serde_json::from_str(&ran.stdout).unwrap();
+    assert_eq!((ran.code, &report["valid"]), (1, &json!(false)));
+    assert_eq!(columns(&report["errors"], &["line", "field"]), json!([[3, "rules[0].match"]]));
+}
+
+#[test]
+fn a_warning_fails_only_under_strict_and_no_secret_is_needed() {
+    let folder = Folder::with_policy(
+        "identity: {jwt: {secret_env: NO_SUCH_SECRET}}
+rules:
+  - name: a
+    limit: [10/minute, 600/hour]",
+    );
+    assert_eq!(
+        folder.run("check limits.yml").ok(),
+        "warning: limits.yml:4: rules[0].limit: 600/hour can never bind, since 10/minute stops a \
+         caller first; lower it or remove it\nlimits.yml is valid: 1 rule, 1 warning\n"
+    );
+    assert_eq!(folder.run("check limits.yml --strict").code, 1);
+}
+
+#[test]
+fn only_a_limit_that_can_never_bind_is_warned_of() {
+    let bucket = "{limit: 1/second, algorithm: token-bucket, burst: 100}";
+    for (limits, idle) in [
+        ("10/minute, 599/hour".to_owned(), None),
+        ("100/second, 50/minute".to_owned(), Some("100/second")),
+        ("1000/day, 30000/month".to_owned(), None),
+        ("1000/day, 31000/month".to_owned(), Some("31000/month")),
+        (format!("{bucket}, 90/minute"), None),
+        (format!("{bucket}, 60/minute"), Some("1/second")),
+        (format!("{bucket}, 160/minute"), Some("160/minute")),
+    ] {
+        let expected = Vec::from_iter(idle.map(|limit| format!("{limit} can never bind")));
+        assert_eq!(warnings(&format!("{{name: a, limit: [{limits}]}}")), expected, "{limits}");
+    }
+    assert_eq!(warnings("{name: a, cost: 9, limit: 5/hour}"), ["a cost of 9 never fits 5/hour"]);
+}
+
+#[test]
+fn a_limit_behind_a_tighter_rule_on_the_same_key_can_never_bind() {
+    let beside = |other: &str| {
+        let search =
+            "{name: search, match: GET /search, limit: 60/minute, tiers: {pro: 600/minute}}";
+        warnings(&format!("{search}, {{name: all, limit: 100/minute, {other}}}"))
+    };
+    assert_eq!(beside("match: '*'"), ["600/minute can never bind"]);
+    for other in [
+        "match: POST *",
+        "match: '*', key: ip",
+        "match: '*', except: /search",
+        "match: '*', shadow: true",
+        "match: '*', refund_on: 2xx",
+        "match: '*', tiers: {pro: unlimited}",
+    ] {
+        assert_eq!(beside(other), [""; 0], "{other}");
+    }
+}
+
+#[test]
+fn a_key_that_callers_choose_needs_a_rule_that_they_cannot_dodge() {
+    for (other, is_enough) in [
+        ("match: '*', key: ip, limit: 99/hour", true),
+        ("match: '/v1/{*rest}', key: [ip, route], limit: 99/hour", true),
+        ("match: '*', key: user, limit: 99/hour", true),
+        ("match: '*', key: user, on_missing: skip, limit: 99/hour", false),
+        ("match: /other, key: ip, limit: 99/hour", false),
+        ("match: '*', key: ip, limit: 99/hour, shadow: true", false),
+        ("match: '*', key: ip, limit: unlimited", false),
+        ("match: '*', key: [ip, 'custom:email'], limit: 99/hour", false),
+        ("match: '*', key: global, limit: 99/hour", false),
+    ] {
+        let keyed = "{name: a, match: /v1/a, key: 'header:x-api-key', limit: 5/hour}";
+        let expected = (!is_enough).then_some("callers choose `header:x-api-key` freely");
+        let found = warnings(&format!("{keyed}, {{name: b, {other}}}"));
+        assert_eq!(found, Vec::from_iter(expected), "{other}");
+    }
+}
+
+const ROUTED: &str = "rules:
+  - {name: users, match: ['GET /api/v1/users/{user}', POST /api/v1/user], limit: 5/hour}
+  - {name: files, match: '/api/v1/files/{*rest}', limit: 5/hour}
+  - {name: trial, match: POST /api/v1/users, limit: 5/hour, shadow: true}";
+
+const PATHS: &str = "
+paths:
+  x-internal: true
+  /users:
+    post: {responses: {201: {description: made, x-most: .inf}}}
+  /users/{id}:
+    parameters: [{name: id, in: path}]
+    get: {responses: {200: {description: Zoë}}}
+  /files/{name+}:
+    $ref: '#/x-items/~1file'
+x-items:
+  /file: {get: {}}
+";
+
+#[test]
+fn each_form_of_openapi_gives_the_same_routes() {
+    let servers = "openapi: 3.1.0
+servers:
+  - url: https://{region}.example.com:8443/api/{version}/
+    variables: {region: {default: eu}, version: {default: v1}}";
+    let yaml = format!("{servers}{PATHS}");
+    let json = json!({"swagger": "2.0", "basePath": "/api/v1", "paths": {
+        "/users": {"post": {}}, "/users/{id}": {"get": {}}, "/files/{name}": {"get": {}}
+    }});
+    let folder = Folder::with_policy(ROUTED);
+    for (document, flags) in [
+        (yaml.clone().into_bytes(), ""),
+        (utf16(&yaml.replace('\n', "\r\n")), ""),
+        (format!("openapi: 3.0.3\nservers: [{{url: /api/v1}}]{PATHS}").into_bytes(), ""),
+        (format!("swagger: 2.0\nbasePath: /api/v1{PATHS}").into_bytes(), ""),
+        (format!("openapi: 3.0.3\nservers: [{{url: /x}}]{PATHS}").into(), "--base-path /api/v1"),
+        (format!("\u{feff}{json:#}").into_bytes(), ""),
+    ] {
+        folder.write("api", document);
+        let report = folder.run(&format!("check limits.yml --json --openapi api {flags}")).json();
+        assert_eq!(report["routes"], 3);
+        assert_eq!(
+            clauses(&report),
+            ["`POST /api/v1/user` matches no route", "no rule covers `POST /api/v1/users`"]
+        );
+    }
+}
+
+#[test]
+fn a_path_or_an_operation_can_have_its_own_server() {
+    let folder = Folder::with_policy("rules: [{name: a, match: /v1, limit: 5/hour}]");
+    let document = "openapi: 3.0.3
+servers: [{url: /v1}]
+paths:
+  /: {get: {}}
+  /b: {servers: [{url: 'https://example.com'}], get: {}, put: {servers: [{url: /v3}]}}";
+    folder.write("api", document);
+    assert_eq!(
+        clauses(&folder.run("check limits.yml --json --openapi api").json()),
+        ["no rule covers `GET /b`", "no rule covers `PUT /v3/b`"]
+    );
+}
+
+#[test]
+fn a_document_whose_routes_cannot_all_be_read_is_refused() {
+    let folder = Folder::with_policy(ROUTED);
+    for (document, fix) in [
+        (ROUTED, "api: it has no `openapi` or `swagger` field"),
+        ("openapi: [3", "neither JSON nor YAML"),
+        ("{openapi: 3.1.0, paths: []}", "no operations"),
+        ("{openapi: 3.1.0, paths: {/a: {$ref: a.yml}}}", "paths./a: `a.yml` is in another file"),
+        ("{openapi: 3.1.0, paths: {/a: {$ref: '#/b'}}}", "refers to nothing"),
+        ("{openapi: 3.1.0, paths: {/a: {$ref: '#/paths/~1a'}}}", "in a circle"),
+    ] {
+        folder.write("api", document);
+        folder.run("check limits.yml --openapi api").fails(1, fix);
+    }
+}

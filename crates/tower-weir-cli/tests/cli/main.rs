@@ -1,0 +1,13 @@
+//! The `weir` command, reloading, metrics and the files in `observability/`.
+
+mod check;
+mod command;
+mod counters;
+mod explain;
+mod observability;
+mod reload;
+mod sandbox;
+mod schema;
+mod support;
+mod top;
+mod watch;
