@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use tokio::task::JoinSet;
+use tonic::codegen::tokio_stream;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Server};
 use tonic::{Code, Status};
-use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
+use tonic_health::pb::health_server::{Health, HealthServer};
+use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use tower_weir::{Limiter, Reason};
 use weir_tests::Request;
 
@@ -17,7 +19,38 @@ on_both_stores!(
     a_denied_call_is_resource_exhausted,
     a_failed_call_does_not_pass_for_a_success,
     a_failed_call_is_refunded_by_the_status_it_stands_for,
+    a_stream_is_settled_by_the_status_in_its_trailers,
 );
+
+/// Knows the service with no name. Any other is `NOT_FOUND`.
+struct Service;
+
+type Answer = Result<HealthCheckResponse, Status>;
+
+fn answer(request: &HealthCheckRequest) -> Answer {
+    request.service.is_empty().then(Default::default).ok_or_else(|| Status::not_found("unknown"))
+}
+
+#[tonic::async_trait]
+impl Health for Service {
+    type WatchStream = tokio_stream::Iter<std::array::IntoIter<Answer, 2>>;
+
+    async fn check(
+        &self,
+        request: tonic::Request<HealthCheckRequest>,
+    ) -> Result<tonic::Response<HealthCheckResponse>, Status> {
+        answer(request.get_ref()).map(tonic::Response::new)
+    }
+
+    /// Fails only after its first message, when the headers have long gone.
+    async fn watch(
+        &self,
+        request: tonic::Request<HealthCheckRequest>,
+    ) -> Result<tonic::Response<Self::WatchStream>, Status> {
+        let answers = [Ok(HealthCheckResponse::default()), answer(request.get_ref())];
+        Ok(tonic::Response::new(tokio_stream::iter(answers)))
+    }
+}
 
 struct Grpc {
     client: HealthClient<Channel>,
@@ -29,7 +62,7 @@ impl Grpc {
         let incoming =
             TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
         let url = format!("http://{}", incoming.local_addr().unwrap());
-        let (_, health) = tonic_health::server::health_reporter();
+        let health = HealthServer::new(Service);
         let mut server = JoinSet::new();
         server
             .spawn(Server::builder().layer(limiter.layer()).serve_with_incoming(health, incoming));
@@ -37,10 +70,16 @@ impl Grpc {
         Self { client: HealthClient::new(endpoint.connect().await.unwrap()), _server: server }
     }
 
-    /// The server knows the service with no name. Any other is `NOT_FOUND`.
     async fn check(&mut self, service: &str) -> Result<tonic::metadata::MetadataMap, Status> {
         let request = HealthCheckRequest { service: service.to_owned() };
         Ok(self.client.check(request).await?.into_parts().0)
+    }
+
+    async fn watch(&mut self, service: &str) -> Result<(), Status> {
+        let request = HealthCheckRequest { service: service.to_owned() };
+        let mut stream = self.client.watch(request).await?.into_inner();
+        while stream.message().await?.is_some() {}
+        Ok(())
     }
 
     async fn codes(&mut self, services: &[&str]) -> Vec<Code> {
@@ -53,7 +92,7 @@ impl Grpc {
 }
 
 fn rule(fields: &str) -> String {
-    format!("rules: [{{name: check, match: POST /grpc.health.v1.Health/Check, {fields}}}]")
+    format!("rules: [{{name: check, match: 'POST /grpc.health.v1.Health/{{method}}', {fields}}}]")
 }
 
 async fn a_denied_call_is_resource_exhausted(rig: Rig) {
@@ -126,6 +165,25 @@ async fn a_failed_call_is_refunded_by_the_status_it_stands_for(rig: Rig) {
         grpc.codes(&["wrong", "wrong", "", ""]).await,
         [Code::NotFound, Code::NotFound, Code::Ok, Code::ResourceExhausted]
     );
+}
+
+async fn a_stream_is_settled_by_the_status_in_its_trailers(rig: Rig) {
+    let (failed, denied) = (Some(Code::NotFound), Some(Code::ResourceExhausted));
+    for (fields, calls) in [
+        ("reset_on: 2xx", [("x", failed), ("", None), ("x", failed), ("x", failed), ("", denied)]),
+        ("refund_on: 404", [("x", failed), ("", None), ("x", failed), ("", None), ("", denied)]),
+    ] {
+        let limiter = rig.limiter(&rule(&format!("limit: 2/minute, {fields}"))).await;
+        let mut grpc = Grpc::start(&limiter).await;
+        for (service, code) in calls {
+            assert_eq!(
+                grpc.watch(service).await.err().map(|status| status.code()),
+                code,
+                "{fields}"
+            );
+        }
+        rig.advance(60);
+    }
 }
 
 #[tokio::test]

@@ -7,6 +7,9 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
+use super::trailers::AtTrailers;
+use crate::Decision;
+
 pin_project! {
     /// The response body of [`RateLimit`](super::RateLimit).
     #[derive(Debug)]
@@ -21,6 +24,7 @@ pin_project! {
     #[derive(Debug)]
     enum Kind<B> {
         Inner { #[pin] body: B },
+        Settling { #[pin] body: B, end: Box<AtTrailers> },
         Refusal { bytes: Bytes },
     }
 }
@@ -29,6 +33,10 @@ impl<B> ResponseBody<B> {
     #[inline]
     pub(super) fn inner(body: B) -> Self {
         Self { kind: Kind::Inner { body } }
+    }
+
+    pub(super) fn settling(body: B, decision: Decision) -> Self {
+        Self { kind: Kind::Settling { body, end: Box::new(AtTrailers::new(decision)) } }
     }
 
     pub(super) fn refusal(bytes: Bytes) -> Self {
@@ -53,6 +61,7 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         match self.project().kind.project() {
             Projected::Inner { body } => body.poll_frame(context),
+            Projected::Settling { body, end } => end.poll_frame(body, context),
             Projected::Refusal { bytes } => {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
@@ -62,13 +71,14 @@ impl<B: Body<Data = Bytes>> Body for ResponseBody<B> {
     fn is_end_stream(&self) -> bool {
         match &self.kind {
             Kind::Inner { body } => body.is_end_stream(),
+            Kind::Settling { body, end } => !end.is_holding() && body.is_end_stream(),
             Kind::Refusal { bytes } => bytes.is_empty(),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
-            Kind::Inner { body } => body.size_hint(),
+            Kind::Inner { body } | Kind::Settling { body, .. } => body.size_hint(),
             Kind::Refusal { bytes } => SizeHint::with_exact(bytes.len() as u64),
         }
     }

@@ -90,6 +90,11 @@ where
                 }
                 Projected::Calling { future, decision: kept } => {
                     let mut response = ready!(future.poll(context))?;
+                    if let Some(decision) = kept.take_if(|own| settles_later(own, &response)) {
+                        decorate(&decision, &mut response);
+                        let response = response.map(|body| ResponseBody::settling(body, decision));
+                        return Poll::Ready(Ok(response));
+                    }
                     match kept.take_if(|decision| has_to_settle(decision, &response)) {
                         Some(decision) => State::Settling {
                             decision: Box::pin(settle(decision, response::status_of(&response))),
@@ -118,12 +123,20 @@ where
 struct GivenBack;
 
 #[inline]
+fn may_settle(item: &Item) -> bool {
+    !item.rule().refund_on.is_empty() || !item.rule().reset_on.is_empty()
+}
+
+#[inline]
+fn settles_later<B>(decision: &Decision, response: &Response<B>) -> bool {
+    decision.own_items().any(may_settle) && response::has_status_in_trailers(response)
+}
+
+#[inline]
 fn has_to_settle<B>(decision: &Decision, response: &Response<B>) -> bool {
-    let may_settle =
-        |item: &&Item| !item.rule().refund_on.is_empty() || !item.rule().reset_on.is_empty();
     decision
         .own_items()
-        .filter(may_settle)
+        .filter(|item| may_settle(item))
         .any(|item| settlement(item, response::status_of(response)).is_some())
         && response.extensions().get::<GivenBack>().is_none()
 }
@@ -137,7 +150,7 @@ fn settlement(item: &Item, status: u16) -> Option<Action> {
         .map(|(_, action)| action)
 }
 
-async fn settle(mut decision: Decision, status: u16) -> Decision {
+pub(super) async fn settle(mut decision: Decision, status: u16) -> Decision {
     decision.undo(|item| settlement(item, status)).await;
     decision
 }

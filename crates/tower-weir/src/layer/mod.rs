@@ -33,6 +33,7 @@
 mod body;
 mod future;
 mod service;
+mod trailers;
 
 use std::sync::Arc;
 

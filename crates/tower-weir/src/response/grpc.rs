@@ -2,16 +2,16 @@
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use crate::{Refusal, RequestHead};
+use crate::Refusal;
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
-/// The content type to answer with, if the request is gRPC or gRPC-Web.
-pub(super) fn content_type(head: &RequestHead<'_>) -> Option<&'static str> {
-    let kind = head.header(CONTENT_TYPE)?.split(['+', ';']).next()?.trim();
+/// The content type less any suffix, if it is that of gRPC or gRPC-Web.
+pub(super) fn content_type(headers: &HeaderMap) -> Option<&'static str> {
+    let kind = headers.get(CONTENT_TYPE)?.to_str().ok()?.split(['+', ';']).next()?.trim();
     ["application/grpc", "application/grpc-web", "application/grpc-web-text"]
         .into_iter()
         .find(|known| known.eq_ignore_ascii_case(kind))
@@ -39,12 +39,22 @@ pub(super) fn refuse(refusal: &Refusal, content_type: &'static str) -> Response<
 /// The status that `refund_on` and `reset_on` go by. A failed gRPC call has HTTP status 200, and
 /// must not pass for a success.
 pub(crate) fn status_of<B>(response: &Response<B>) -> u16 {
+    grpc_status(response.headers()).unwrap_or(response.status().as_u16())
+}
+
+/// The HTTP status that the `grpc-status` in these headers or trailers stands for.
+pub(crate) fn grpc_status(fields: &HeaderMap) -> Option<u16> {
     const HTTP_OF_CODE: [u16; 17] =
         [200, 499, 500, 400, 504, 404, 409, 403, 429, 400, 409, 400, 501, 500, 503, 500, 401];
     let of_code =
         |code: &HeaderValue| HTTP_OF_CODE.get(code.to_str().ok()?.parse::<usize>().ok()?).copied();
-    response
-        .headers()
-        .get("grpc-status")
-        .map_or(response.status().as_u16(), |code| of_code(code).unwrap_or(500))
+    fields.get("grpc-status").map(|code| of_code(code).unwrap_or(500))
+}
+
+/// Whether this is a gRPC call that can still fail.
+pub(crate) fn has_status_in_trailers<B>(response: &Response<B>) -> bool {
+    let headers = response.headers();
+    response.status() == StatusCode::OK
+        && content_type(headers).is_some()
+        && !headers.contains_key("grpc-status")
 }

@@ -7,7 +7,7 @@ mod grpc;
 mod headers;
 
 use bytes::Bytes;
-pub(crate) use grpc::status_of;
+pub(crate) use grpc::{grpc_status, has_status_in_trailers, status_of};
 pub use headers::header_names;
 use http::header::{CACHE_CONTROL, RETRY_AFTER};
 use http::{HeaderMap, HeaderValue, Response};
@@ -23,7 +23,7 @@ pub(crate) fn refuse(
     renderer: Option<&Renderer>,
 ) -> Option<Response<Bytes>> {
     let refusal = decision.refusal()?;
-    let mut response = match (grpc::content_type(head), renderer) {
+    let mut response = match (grpc::content_type(head.headers()), renderer) {
         (Some(content_type), _) => grpc::refuse(refusal, content_type),
         (None, Some(render)) => render(refusal, head),
         (None, None) => refusal.to_response().map(Bytes::from),
