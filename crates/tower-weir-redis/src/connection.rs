@@ -11,6 +11,7 @@ use fred::prelude::{Client, ClientLike, Config, ConnectionConfig, ServerConfig, 
 use fred::types::{ClusterHash, CustomCommand, Resp3Frame};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
+use tower_weir_core::{StoreError, StoreErrorKind};
 
 use crate::failure::Failure;
 use crate::settings::{Address, Login, Settings};
@@ -111,7 +112,14 @@ impl Connection {
         let asking = self.command("ASKING", Vec::new());
         let (asked, reply) =
             futures_util::future::join(asking, self.command(name, arguments)).await;
-        reply.map_err(|failure| asked.err().unwrap_or(failure))
+        reply.map_err(|failure| match asked {
+            // The node's own slots still work, so this is no outage.
+            Err(refusal @ Failure::Refusal(_)) => {
+                Failure::Request(StoreError::new(StoreErrorKind::Unsupported, refusal.into_error()))
+            }
+            Err(other) => other,
+            Ok(_) => failure,
+        })
     }
 
     pub(crate) async fn run(
@@ -143,6 +151,10 @@ impl Connection {
         match error.kind() {
             ErrorKind::Timeout => Failure::Silence,
             _ if is_reply => Failure::from_reply(error.details(), &self.address),
+            _ if error.details().contains("InvalidCertificate") => Failure::Setup(format!(
+                "its certificate is not trusted: {}; check the host name, and name a private CA with ?ca=FILE",
+                error.details()
+            )),
             _ => Failure::Connection(error.details().to_owned()),
         }
     }

@@ -13,9 +13,9 @@ use foldhash::fast::RandomState;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use tokio::time::Instant;
-use tower_weir_core::{Action, Clock, Outcome, Timestamp};
+use tower_weir_core::{Action, Clock, Outcome, Timestamp, Verdict};
 
-use crate::request::Request;
+use crate::request::{Part, Request};
 
 const CAPACITY: usize = 16_384;
 /// So many denials in a row make a flood. Fewer always get a fresh answer.
@@ -131,9 +131,7 @@ fn lasts_until(request: &Request, outcome: &Outcome) -> Option<Timestamp> {
     }
     let mut until = Timestamp::from_micros(u64::MAX);
     for (part, verdict) in request.parts.iter().zip(outcome.verdicts()) {
-        let counts_towards_a_ban =
-            part.plan.ban.is_some() && !verdict.fits() && verdict.banned_until().is_none();
-        if counts_towards_a_ban || verdict.is_charged() {
+        if counts_towards_a_ban(part, verdict) || verdict.is_charged() {
             return None;
         }
         let ends = verdict
@@ -144,4 +142,8 @@ fn lasts_until(request: &Request, outcome: &Outcome) -> Option<Timestamp> {
         until = ends.fold(until, Timestamp::min);
     }
     Some(until)
+}
+
+pub(crate) fn counts_towards_a_ban(part: &Part, verdict: &Verdict) -> bool {
+    part.plan.ban.is_some() && !verdict.fits() && verdict.banned_until().is_none()
 }

@@ -79,6 +79,8 @@ impl Discovery {
             && (self.failing || !self.layout.is_empty())
         {
             tracing::info!(server = %primary, "Redis has a new primary");
+        } else if self.failing {
+            tracing::info!("a Redis sentinel or Cluster node answers again");
         }
         if layout != self.layout {
             router.set_layout(&layout);

@@ -13,7 +13,7 @@ use tower_weir_core::{Health, Outcome};
 
 use crate::failure::Failure;
 use crate::key;
-use crate::node::Node;
+use crate::node::{Node, Route};
 use crate::request::Request;
 use crate::settings::{Address, Settings, Shape};
 
@@ -66,17 +66,26 @@ impl Router {
         if self.settings.shape == Shape::Cluster { key::slot(key) } else { 0 }
     }
 
-    /// Carries out a request whose keys share a slot.
+    /// Carries out a request whose keys share a slot. Only one with several can fail as `Split`.
     pub(crate) async fn submit(
         &self,
         request: &Arc<Request>,
         deadline: Instant,
     ) -> Result<Outcome, Failure> {
         let slot = self.slot(&request.parts[0].key);
-        self.route(slot, deadline, |node, asking| async move {
-            node.submit(request.clone(), slot, asking, deadline).await
-        })
-        .await
+        let mut only_key = None;
+        loop {
+            let call = |node: Arc<Node>, asking| {
+                let route = Route { slot, asking, only_key: only_key.clone() };
+                async move { node.submit(request.clone(), route, deadline).await }
+            };
+            match (self.route(slot, deadline, call).await, &request.parts[..]) {
+                (Err(Failure::Split), [part]) if only_key.is_none() => {
+                    only_key = Some(part.key.clone());
+                }
+                (answer, _) => return answer,
+            }
+        }
     }
 
     /// Calls the slot's owner, and again only after an answer which proves that nothing ran.

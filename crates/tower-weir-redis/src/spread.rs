@@ -1,14 +1,17 @@
-//! A request whose keys lie in several Cluster slots, which no one script call can cover.
+//! A request whose keys lie in several Cluster slots, or in one that is half moved, so that no
+//! one script call can cover them.
 //!
 //! The slots are charged in turn, and a denial or a failure gives the earlier charges back. No
 //! limit is ever passed; for that moment another request may be denied a unit that then returns.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 use tower_weir_core::{Action, Outcome, Timestamp, Verdict};
 
+use crate::denials::counts_towards_a_ban;
 use crate::failure::Failure;
 use crate::request::{Part, Request};
 use crate::router::Router;
@@ -16,18 +19,22 @@ use crate::router::Router;
 pub(crate) async fn submit(
     router: &Router,
     request: &Request,
+    deadline: Instant,
     timeout: Duration,
 ) -> Result<Outcome, Failure> {
-    let deadline = Instant::now() + timeout;
     let mut verdicts: Vec<Option<Verdict>> = vec![None; request.parts.len()];
     let (mut now, mut denied, mut failure) = (Timestamp::default(), false, None);
-    let groups = groups(router, request);
+    let mut groups = groups(router, request);
 
-    for group in &groups {
-        // After a denial the rest are only looked at, for the headers and the longest wait.
-        let action = if denied { Action::Peek } else { request.action };
+    while let Some(group) = groups.pop_front() {
         let parts = group.iter().map(|index| request.parts[*index].clone()).collect();
-        match router.submit(&Arc::new(Request { action, parts }), deadline).await {
+        let share = Request { action: request.action, parts };
+        let answer = if denied {
+            after_denial(router, share, deadline).await
+        } else {
+            router.submit(&Arc::new(share), deadline).await
+        };
+        match answer {
             Ok(outcome) => {
                 if !denied {
                     now = outcome.now();
@@ -37,6 +44,9 @@ pub(crate) async fn submit(
                     .iter()
                     .zip(outcome.verdicts())
                     .for_each(|(index, verdict)| verdicts[*index] = Some(verdict.clone()));
+            }
+            Err(Failure::Split) if group.len() > 1 => {
+                group.iter().rev().for_each(|index| groups.push_front(vec![*index]));
             }
             Err(cause) => {
                 failure = Some(cause);
@@ -55,9 +65,25 @@ pub(crate) async fn submit(
     failure.map_or_else(|| Ok(Outcome::new(now, verdicts.into_iter().flatten())), Err)
 }
 
+/// The rest of a denied charge is only looked at, for the headers and the longest wait, unless it
+/// would be denied too and that counts towards a ban.
+async fn after_denial(
+    router: &Router,
+    charge: Request,
+    deadline: Instant,
+) -> Result<Outcome, Failure> {
+    let peek = Arc::new(Request { action: Action::Peek, parts: charge.parts.clone() });
+    let seen = router.submit(&peek, deadline).await?;
+    if charge.parts.iter().zip(seen.verdicts()).any(|(part, seen)| counts_towards_a_ban(part, seen))
+    {
+        return router.submit(&Arc::new(charge), deadline).await;
+    }
+    Ok(seen)
+}
+
 /// The parts of each slot. The tightest limits go first, since they are the likeliest to deny:
 /// a user's flood then never touches the organisation's counter.
-fn groups(router: &Router, request: &Request) -> Vec<Vec<usize>> {
+fn groups(router: &Router, request: &Request) -> VecDeque<Vec<usize>> {
     let mut order: Vec<usize> = (0..request.parts.len()).collect();
     order.sort_by_key(|index| {
         let plan = &request.parts[*index].plan;

@@ -99,14 +99,22 @@ impl Shared {
         timeout: Duration,
     ) -> Result<Outcome, Failure> {
         let slot = |index: usize| self.router.slot(&request.parts[index].key);
-        let outcome = if (1..request.parts.len()).all(|index| slot(index) == slot(0)) {
-            self.router.submit(&request, ticket.sent + timeout).await?
+        let deadline = ticket.sent + timeout;
+        let whole = if (1..request.parts.len()).all(|index| slot(index) == slot(0)) {
+            self.router.submit(&request, deadline).await
         } else {
+            Err(Failure::Split)
+        };
+        let outcome = if let Err(Failure::Split) = whole {
             // A task of its own, so that charges are given back even if the caller has gone.
             let (router, request) = (self.router.clone(), request.clone());
             let task =
-                tokio::spawn(async move { spread::submit(&router, &request, timeout).await });
+                tokio::spawn(
+                    async move { spread::submit(&router, &request, deadline, timeout).await },
+                );
             task.await.map_err(|_| Failure::Connection("the runtime is shutting down".into()))??
+        } else {
+            whole?
         };
         self.denials.learn(request, ticket, &outcome);
         Ok(outcome)

@@ -7,10 +7,10 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, MissedTickBehavior, sleep};
+use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 
-use super::session::{Memory, Session};
-use super::{Job, Status};
+use super::session::Session;
+use super::{Job, Memory, Status};
 use crate::failure::Failure;
 use crate::settings::Settings;
 
@@ -22,6 +22,10 @@ const ROUND_WEIGHT: usize = 600;
 const RETRY_EVERY: Duration = Duration::from_millis(200);
 /// A refused connection costs next to nothing, so a request may ask for a try this much sooner.
 const TRIAL_AFTER: Duration = Duration::from_millis(5);
+/// An attempt to connect that hangs has a fresh one beside it this often.
+const FRESH_ATTEMPT: Duration = Duration::from_secs(1);
+/// An outage is logged as over after this, so that a server on the brink is one outage.
+const STEADY: Duration = Duration::from_secs(1);
 /// An idle connection is tried this often, so that health is known without traffic.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 
@@ -32,11 +36,15 @@ struct Driver {
     status: Arc<Status>,
 }
 
-pub(super) async fn run(queue: mpsc::Receiver<Job>, status: Arc<Status>, settings: Arc<Settings>) {
+pub(super) async fn run(
+    queue: mpsc::Receiver<Job>,
+    status: Arc<Status>,
+    memory: Arc<Memory>,
+    settings: Arc<Settings>,
+) {
     let mut driver = Driver { queue, held: None, status: status.clone() };
-    let memory = Memory::default();
     loop {
-        let mut opening = pin!(Session::open(&status.address, &settings, &memory));
+        let mut opening = pin!(open(&status, &settings, &memory));
         let opened = tokio::select! {
             opened = &mut opening => opened,
             // Connecting may take longer than a request can wait.
@@ -62,13 +70,36 @@ pub(super) async fn run(queue: mpsc::Receiver<Job>, status: Arc<Status>, setting
     }
 }
 
+/// The first attempt is given time, for a distant server. Fresh ones find a server that is back
+/// while the first still waits for packets that were lost.
+async fn open<'a>(
+    status: &'a Status,
+    settings: &'a Settings,
+    memory: &'a Memory,
+) -> Result<Session<'a>, Failure> {
+    let attempt = || Session::open(status, settings, memory);
+    let fresh = async {
+        sleep(FRESH_ATTEMPT).await;
+        loop {
+            if let Ok(opened) = timeout(FRESH_ATTEMPT, attempt()).await {
+                return opened;
+            }
+        }
+    };
+    tokio::select! {
+        opened = attempt() => opened,
+        opened = fresh => opened,
+    }
+}
+
 impl Driver {
     /// Returns why the session ended, or `None` if the node is no longer wanted.
     async fn serve(&mut self, session: &Session<'_>) -> Option<Failure> {
         self.status.mark_up(session.connection.clone());
         let mut rounds = FuturesUnordered::new();
         let mut closed = pin!(session.connection.closed());
-        let mut heartbeat = tokio::time::interval_at(Instant::now() + HEARTBEAT, HEARTBEAT);
+        let started = Instant::now();
+        let mut heartbeat = tokio::time::interval_at(started + HEARTBEAT, HEARTBEAT);
         heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut wanted, mut idle) = (true, true);
         while wanted || !rounds.is_empty() {
@@ -88,6 +119,9 @@ impl Driver {
                     None => wanted = false,
                 },
                 _ = heartbeat.tick() => {
+                    if started.elapsed() >= STEADY {
+                        self.status.end_outage();
+                    }
                     if std::mem::replace(&mut idle, true) && rounds.is_empty() {
                         rounds.push(session.round(Vec::new()));
                     }
@@ -133,7 +167,7 @@ impl Driver {
         sleep(TRIAL_AFTER).await;
         // Letting one request through is what makes the first one after a restart succeed.
         self.status.allow_trial(matches!(failure, Failure::Connection(_)));
-        let next = tokio::time::timeout(RETRY_EVERY, self.queue.recv()).await;
+        let next = timeout(RETRY_EVERY, self.queue.recv()).await;
         self.status.allow_trial(false);
         let wanted = !matches!(next, Ok(None));
         self.held = next.ok().flatten();

@@ -1,11 +1,14 @@
 //! One server: a queue of requests, and the task that serves it.
 
 mod driver;
+mod memory;
 mod session;
 mod status;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use memory::Memory;
 use status::Status;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
@@ -23,15 +26,24 @@ const QUEUE: usize = 65_536;
 pub(crate) struct Node {
     jobs: mpsc::Sender<Job>,
     status: Arc<Status>,
+    memory: Arc<Memory>,
+}
+
+/// Requests can share a call if this is the same for them.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Route {
+    /// Always 0 outside a Cluster.
+    pub(crate) slot: u16,
+    pub(crate) asking: bool,
+    /// Set while the slot is half moved, when a call can have only one key.
+    pub(crate) only_key: Option<Bytes>,
 }
 
 struct Job {
     request: Arc<Request>,
     made: Instant,
     deadline: Instant,
-    /// Only requests of one slot can share a call on a Cluster. Elsewhere it is always 0.
-    slot: u16,
-    asking: bool,
+    route: Route,
     reply: oneshot::Sender<Result<Outcome, Failure>>,
 }
 
@@ -45,21 +57,20 @@ impl Job {
 impl Node {
     pub(crate) fn start(address: Address, settings: Arc<Settings>) -> Self {
         let (jobs, queue) = mpsc::channel(QUEUE);
-        let status = Arc::new(Status::new(address));
-        tokio::spawn(driver::run(queue, status.clone(), settings));
-        Self { jobs, status }
+        let (status, memory) = (Arc::new(Status::new(address)), Arc::<Memory>::default());
+        tokio::spawn(driver::run(queue, status.clone(), memory.clone(), settings));
+        Self { jobs, status, memory }
     }
 
     pub(crate) async fn submit(
         &self,
         request: Arc<Request>,
-        slot: u16,
-        asking: bool,
+        route: Route,
         deadline: Instant,
     ) -> Result<Outcome, Failure> {
-        self.status.admit()?;
+        self.status.admit().inspect_err(|_| self.memory.note_turned_away(&request))?;
         let (reply, answer) = oneshot::channel();
-        let job = Job { request, made: Instant::now(), deadline, slot, asking, reply };
+        let job = Job { request, made: Instant::now(), deadline, route, reply };
         if let Err(mpsc::error::TrySendError::Full(_)) = self.jobs.try_send(job) {
             let cause =
                 format!("over {QUEUE} requests are waiting for Redis; it needs more shards");

@@ -3,46 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::try_join_all;
-use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
-use tower_weir_core::Timestamp;
 
-use super::Job;
+use super::{Job, Memory, Status};
 use crate::batch::{Answer, Batch, SCRIPT, Times};
 use crate::connection::{self, Connection};
-use crate::failure::Failure;
-use crate::settings::{Address, Settings};
+use crate::failure::{Failure, USE_CLUSTER_URL};
+use crate::settings::{Settings, Shape};
 
-const CONNECT_LIMIT: Duration = Duration::from_millis(1_200);
-const LEAST_PATIENCE: Duration = Duration::from_millis(100);
-const FIRST_PATIENCE: Duration = Duration::from_secs(1);
-
-/// What a node knows beyond one connection.
-#[derive(Default)]
-pub(super) struct Memory(Mutex<Known>);
-
-#[derive(Default)]
-struct Known {
-    longest_timeout: Option<Duration>,
-    /// A key of the last call that Redis refused. Probes use it, since an ACL or a broken
-    /// Cluster refuses only calls that have keys.
-    refused_key: Option<Bytes>,
-    /// A reading of the server's clock, and when the call that took it was sent.
-    clock: Option<(Timestamp, Instant)>,
-    checked_eviction: bool,
-}
-
-impl Memory {
-    /// How long a server may be silent before it is down: as long as any request would wait.
-    pub(super) fn patience(&self) -> Duration {
-        self.0.lock().longest_timeout.map_or(FIRST_PATIENCE, |timeout| timeout.max(LEAST_PATIENCE))
-    }
-}
+const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+const TOO_SLOW: &str = "answers come after `store_timeout`; raise it, or add shards";
 
 pub(super) struct Session<'a> {
     pub(super) connection: Arc<Connection>,
+    status: &'a Status,
     settings: &'a Settings,
     memory: &'a Memory,
 }
@@ -50,42 +25,41 @@ pub(super) struct Session<'a> {
 impl<'a> Session<'a> {
     /// Connects, and proves that the script can run. PING would not: a full or read-only server answers it.
     pub(super) async fn open(
-        address: &Address,
+        status: &'a Status,
         settings: &'a Settings,
         memory: &'a Memory,
     ) -> Result<Self, Failure> {
-        let limit = CONNECT_LIMIT.max(memory.patience());
         let connection =
-            Arc::new(Connection::open(address, &settings.login, settings, limit).await?);
-        let session = Self { connection, settings, memory };
+            Connection::open(&status.address, &settings.login, settings, CONNECT_LIMIT).await?;
+        let session = Self { connection: Arc::new(connection), status, settings, memory };
+        if settings.shape == Shape::Single {
+            let checked = timeout(memory.patience(), session.check_not_a_cluster()).await;
+            checked.unwrap_or(Err(Failure::Silence))?;
+        }
         session.round(Vec::new()).await?;
-        if !std::mem::replace(&mut memory.0.lock().checked_eviction, true) {
+        if !memory.has_checked_eviction() {
             let _ = timeout(memory.patience(), session.check_eviction()).await;
+            memory.note_eviction_check();
         }
         Ok(session)
     }
 
     /// Sends the jobs in as few calls as may be, or a probe if there are none. Fails on an outage.
     pub(super) async fn round(&self, mut jobs: Vec<Job>) -> Result<(), Failure> {
-        if let Some(longest) = jobs.iter().map(|job| job.deadline - job.made).max() {
-            let mut known = self.memory.0.lock();
-            known.longest_timeout = known.longest_timeout.max(Some(longest));
-        }
+        self.memory.note_round(&jobs);
         let calls = async {
-            let route = |job: &Job| (job.slot, job.asking);
-            match jobs.first().map(route) {
-                None => self.probe().await,
-                Some(first) if jobs.iter().all(|job| route(job) == first) => self.call(jobs).await,
-                Some(_) => {
-                    jobs.sort_by_key(route);
-                    let sizes: Vec<_> =
-                        jobs.chunk_by(|a, b| route(a) == route(b)).map(<[Job]>::len).collect();
-                    let mut jobs = jobs.into_iter();
-                    let calls =
-                        sizes.into_iter().map(|size| self.call(jobs.by_ref().take(size).collect()));
-                    try_join_all(calls).await.map(drop)
-                }
+            if jobs.is_empty() {
+                return self.probe().await;
             }
+            if jobs.iter().all(|job| job.route == jobs[0].route) {
+                return self.call(jobs).await;
+            }
+            jobs.sort_by(|a, b| a.route.cmp(&b.route));
+            let sizes: Vec<_> =
+                jobs.chunk_by(|a, b| a.route == b.route).map(<[Job]>::len).collect();
+            let mut jobs = jobs.into_iter();
+            let calls = sizes.into_iter().map(|size| self.call(jobs.by_ref().take(size).collect()));
+            try_join_all(calls).await.map(drop)
         };
         let mut calls = std::pin::pin!(calls);
         match timeout(self.memory.patience(), &mut calls).await {
@@ -98,8 +72,11 @@ impl<'a> Session<'a> {
     }
 
     async fn probe(&self) -> Result<(), Failure> {
-        let key = self.memory.0.lock().refused_key.clone();
-        match self.send(&Batch::probe(key), false).await {
+        let mut answer = self.send(&Batch::probe(self.memory.recent_key()), false).await;
+        if let Err(Failure::Redirect { .. }) = answer {
+            answer = self.send(&Batch::probe(None), false).await;
+        }
+        match answer {
             Err(failure) if failure.is_outage() => Err(failure),
             _ => Ok(()),
         }
@@ -107,15 +84,21 @@ impl<'a> Session<'a> {
 
     async fn call(&self, mut jobs: Vec<Job>) -> Result<(), Failure> {
         let now = Instant::now();
-        jobs.extract_if(.., |job| job.deadline <= now)
-            .for_each(|job| job.answer(Err(Failure::TryAgain)));
+        for job in jobs.extract_if(.., |job| job.deadline <= now) {
+            self.status.warn_of_trouble(TOO_SLOW);
+            job.answer(Err(Failure::TryAgain));
+        }
         let Some(first) = jobs.iter().min_by_key(|job| job.deadline) else { return Ok(()) };
         let times = Times {
-            not_after: self.on_server_clock(first.deadline),
+            not_after: self.memory.on_server_clock(first.deadline),
             now: self.settings.clock.as_ref().map(|clock| clock.now()),
         };
         let batch = Batch::new(jobs.iter().map(|job| &*job.request).collect(), times);
-        let failure = match self.send(&batch, first.asking).await {
+        let answer = self.send(&batch, first.route.asking).await;
+        if answer.is_ok() && first.deadline < Instant::now() {
+            self.status.warn_of_trouble(TOO_SLOW);
+        }
+        let failure = match answer {
             Ok(Answer { outcomes: Some(outcomes), .. }) => {
                 jobs.into_iter().zip(outcomes).for_each(|(job, outcome)| job.answer(outcome));
                 return Ok(());
@@ -123,9 +106,6 @@ impl<'a> Session<'a> {
             Ok(Answer { outcomes: None, .. }) => Failure::TryAgain,
             Err(failure) => failure,
         };
-        if let Failure::Refusal(_) = failure {
-            self.memory.0.lock().refused_key = batch.keys.first().cloned();
-        }
         jobs.into_iter().for_each(|job| job.answer(Err(failure.clone())));
         if failure.is_outage() { Err(failure) } else { Ok(()) }
     }
@@ -134,16 +114,19 @@ impl<'a> Session<'a> {
         let sent = Instant::now();
         let reply = self.connection.run(&SCRIPT, &batch.keys, &batch.arguments, asking).await?;
         let answer = batch.read(&reply)?;
-        self.memory.0.lock().clock = Some((answer.server_time, sent));
+        self.memory.note_clock(answer.server_time, sent);
         Ok(answer)
     }
 
-    /// Lets the script refuse a call that sat in a socket while Redis was frozen. It errs late, by
-    /// the time a call takes to arrive.
-    fn on_server_clock(&self, instant: Instant) -> Option<Timestamp> {
-        let (reading, sent) = self.memory.0.lock().clock?;
-        let later = u64::try_from((instant - sent).as_micros()).ok()?;
-        Some(Timestamp::from_micros(reading.as_micros().saturating_add(later)))
+    /// A Cluster node would serve the third of the subjects that happen to be its own.
+    async fn check_not_a_cluster(&self) -> Result<(), Failure> {
+        let script = "#!lua flags=no-writes,no-cluster\nreturn 1";
+        match self.connection.command("EVAL", vec![script.into(), 0.into()]).await {
+            Err(Failure::Refusal(reply)) if reply.contains("no-cluster") => {
+                Err(Failure::Setup(USE_CLUSTER_URL.into()))
+            }
+            reply => reply.map(drop),
+        }
     }
 
     /// Asks with INFO, which managed services allow where they forbid CONFIG.

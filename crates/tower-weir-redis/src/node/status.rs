@@ -2,12 +2,18 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::connection::Connection;
 use crate::failure::Failure;
 use crate::settings::Address;
+
+const MOST_REASONS: usize = 8;
+const WARN_EVERY: Duration = Duration::from_secs(60);
 
 pub(super) struct Status {
     pub(super) address: Address,
@@ -16,6 +22,7 @@ pub(super) struct Status {
     down: AtomicBool,
     /// Set while one request may wait for a fresh attempt to connect.
     trial: AtomicBool,
+    logged: Mutex<Logged>,
 }
 
 enum Phase {
@@ -31,6 +38,7 @@ impl Status {
             phase: watch::Sender::new(Phase::Starting),
             down: false.into(),
             trial: false.into(),
+            logged: Mutex::default(),
         }
     }
 
@@ -68,23 +76,61 @@ impl Status {
     }
 
     pub(super) fn mark_up(&self, connection: Arc<Connection>) {
-        if let Phase::Down(_) = self.phase.send_replace(Phase::Up(connection)) {
+        let was = self.phase.send_replace(Phase::Up(connection));
+        self.down.store(false, Relaxed);
+        if let Phase::Up(_) = was {
+            self.warn_of_trouble("the connection was lost, and has been made again");
+        }
+    }
+
+    pub(super) fn end_outage(&self) {
+        if self.logged.lock().outage.take().is_some() {
             tracing::info!(server = %self.address, "Redis is available again");
         }
-        self.down.store(false, Relaxed);
     }
 
     pub(super) fn mark_down(&self, failure: &Failure) {
-        let code = |reply: &str| reply.split(' ').next().map(str::to_owned);
-        // During an outage, only a new reason from the server itself is news.
-        let news = match (self.phase.send_replace(Phase::Down(failure.clone())), failure) {
-            (Phase::Down(Failure::Refusal(old)), Failure::Refusal(new)) => code(&old) != code(new),
-            (Phase::Down(_), failure) => matches!(failure, Failure::Refusal(_)),
-            _ => true,
-        };
+        self.phase.send_replace(Phase::Down(failure.clone()));
         self.down.store(true, Relaxed);
-        if news {
+        if self.logged.lock().is_news(failure) {
             tracing::error!(server = %self.address, cause = %failure, "Redis is unavailable");
         }
+    }
+
+    /// For what fails requests without being an outage, which would otherwise leave no trace.
+    pub(super) fn warn_of_trouble(&self, cause: &str) {
+        if self.logged.lock().is_warning_due() {
+            tracing::warn!(server = %self.address, cause, "Redis is up, but requests may have failed");
+        }
+    }
+}
+
+#[derive(Default)]
+struct Logged {
+    /// During an outage, the first words of the reasons given so far.
+    outage: Option<Vec<String>>,
+    warned: Option<Instant>,
+}
+
+impl Logged {
+    /// During an outage, only a new reason from the server itself is news.
+    fn is_news(&mut self, failure: &Failure) -> bool {
+        let is_first = self.outage.is_none();
+        let codes = self.outage.get_or_insert_default();
+        let (Failure::Refusal(text) | Failure::Setup(text)) = failure else { return is_first };
+        let code = text.split(' ').next().unwrap_or_default();
+        let is_new = codes.len() < MOST_REASONS && !codes.iter().any(|known| known == code);
+        if is_new {
+            codes.push(code.to_owned());
+        }
+        is_new
+    }
+
+    fn is_warning_due(&mut self) -> bool {
+        let is_due = self.warned.is_none_or(|last| last.elapsed() >= WARN_EVERY);
+        if is_due {
+            self.warned = Some(Instant::now());
+        }
+        is_due
     }
 }

@@ -1,0 +1,73 @@
+//! What a node knows beyond one connection.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tower_weir_core::Timestamp;
+
+use super::Job;
+use crate::request::Request;
+
+const LEAST_PATIENCE: Duration = Duration::from_millis(100);
+const FIRST_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Memory(Mutex<Known>);
+
+#[derive(Default)]
+struct Known {
+    longest_timeout: Option<Duration>,
+    recent_key: Option<Bytes>,
+    /// A reading of the server's clock, and when the call that took it was sent.
+    clock: Option<(Timestamp, Instant)>,
+    checked_eviction: bool,
+}
+
+impl Memory {
+    pub(super) fn note_round(&self, jobs: &[Job]) {
+        let Some(first) = jobs.first() else { return };
+        let longest = jobs.iter().map(|job| job.deadline - job.made).max();
+        let mut known = self.0.lock();
+        known.longest_timeout = known.longest_timeout.max(longest);
+        known.recent_key = Some(first.request.parts[0].key.clone());
+    }
+
+    /// Keeps the probes' key current during an outage, which a change of namespace can end.
+    pub(super) fn note_turned_away(&self, request: &Request) {
+        if let Some(mut known) = self.0.try_lock() {
+            known.recent_key = Some(request.parts[0].key.clone());
+        }
+    }
+
+    /// A key for probes, since an ACL or a broken Cluster refuses only calls that have one.
+    pub(super) fn recent_key(&self) -> Option<Bytes> {
+        self.0.lock().recent_key.clone()
+    }
+
+    /// How long a server may be silent before it is down: as long as any request would wait.
+    pub(super) fn patience(&self) -> Duration {
+        self.0.lock().longest_timeout.map_or(FIRST_PATIENCE, |timeout| timeout.max(LEAST_PATIENCE))
+    }
+
+    pub(super) fn note_clock(&self, reading: Timestamp, sent: Instant) {
+        self.0.lock().clock = Some((reading, sent));
+    }
+
+    /// Lets the script refuse a call that sat in a socket while Redis was frozen. It errs late, by
+    /// the time a call takes to arrive.
+    pub(super) fn on_server_clock(&self, instant: Instant) -> Option<Timestamp> {
+        let (reading, sent) = self.0.lock().clock?;
+        let later = u64::try_from((instant - sent).as_micros()).ok()?;
+        Some(Timestamp::from_micros(reading.as_micros().saturating_add(later)))
+    }
+
+    pub(super) fn has_checked_eviction(&self) -> bool {
+        self.0.lock().checked_eviction
+    }
+
+    pub(super) fn note_eviction_check(&self) {
+        self.0.lock().checked_eviction = true;
+    }
+}
