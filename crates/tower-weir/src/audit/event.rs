@@ -1,5 +1,6 @@
 //! The audit record, format 1.
 
+use std::fmt::Write;
 use std::net::IpAddr;
 use std::time::SystemTime;
 
@@ -82,8 +83,25 @@ mod time {
 
 impl AuditEvent {
     pub(super) fn to_json(&self) -> String {
-        serde_json::to_string(self).unwrap_or_default()
+        let json = serde_json::to_string(self).unwrap_or_default();
+        if !json.contains(is_disruptive) {
+            return json;
+        }
+        // They can only be inside strings, where an escape means the same.
+        json.chars().fold(String::new(), |mut escaped, c| {
+            if is_disruptive(c) {
+                let _ = write!(escaped, "\\u{:04x}", u32::from(c));
+            } else {
+                escaped.push(c);
+            }
+            escaped
+        })
     }
+}
+
+/// JSON allows these, but terminals obey them and some readers break lines at them.
+fn is_disruptive(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// What an event is made from, so that one which merges is never made.

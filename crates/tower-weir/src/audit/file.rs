@@ -5,8 +5,6 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{AuditEvent, AuditSink};
 use crate::BoxError;
 
@@ -18,8 +16,6 @@ use crate::BoxError;
 #[derive(Clone, Debug)]
 pub struct FileSink {
     path: Arc<Path>,
-    /// One batch at a time, so that one half written is not taken for a torn line.
-    turn: Arc<Mutex<()>>,
 }
 
 impl FileSink {
@@ -29,13 +25,12 @@ impl FileSink {
     ///
     /// If the file cannot be opened for appending.
     pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
-        let sink = Self { path: std::path::absolute(path)?.into(), turn: Arc::default() };
+        let sink = Self { path: std::path::absolute(path)?.into() };
         sink.append(b"")?;
         Ok(sink)
     }
 
     fn append(&self, lines: &[u8]) -> io::Result<()> {
-        let _turn = self.turn.lock();
         self.try_append(lines).map_err(|error| {
             io::Error::new(
                 error.kind(),
@@ -51,11 +46,17 @@ impl FileSink {
             // A pipe or a terminal has no last line to mend, and nothing to sync.
             return file.write_all(lines);
         }
+        // One writer at a time, in any process, so that a batch half written is not taken for a
+        // torn line. Where there are no locks, the worst that follows is an empty line.
+        let _ = file.lock();
         let mut last = *b"\n";
-        if metadata.len() > 0 && file.seek(SeekFrom::End(-1)).is_ok() {
+        if file.seek(SeekFrom::End(-1)).is_ok() {
             let _ = file.read_exact(&mut last);
         }
-        file.write_all(&[if last == *b"\n" { &b""[..] } else { b"\n" }, lines].concat())?;
+        let mending: &[u8] = if last == *b"\n" { b"" } else { b"\n" };
+        let written = file.write_all(&[mending, lines].concat());
+        let _ = file.unlock();
+        written?;
         file.sync_data()?;
         if let Some(folder) = self.path.parent().filter(|_| metadata.len() == 0) {
             // A new file's name is durable only once its folder is. Not every system can sync one.
