@@ -1,35 +1,53 @@
-use tower_weir::RedisStore;
+//! The store conformance suite, on every shape of Redis.
+
 use tower_weir::store::{FakeClock, testing};
-use weir_tests::*;
+use weir_tests::{Cluster, Redis, Sentinel};
+
+use crate::access::{add_user, signed_in};
+use crate::support::{connect, connect_with_clock, documented_acl};
 
 async fn conforms(url: &str) {
-    testing::check_store(&RedisStore::connect(url).await.unwrap()).await;
+    testing::check_store(&connect(url).await).await;
     let clock = FakeClock::new();
-    let store = RedisStore::connect_with_clock(url, clock.clone()).await.unwrap();
-    testing::check_store_over_time(&store, &clock).await;
+    testing::check_store_over_time(&connect_with_clock(url, &clock).await, &clock).await;
 }
 
 #[tokio::test]
 async fn a_single_server_conforms() {
-    conforms(&Redis::start().url()).await;
+    conforms(Redis::start().url()).await;
 }
 
 #[tokio::test]
-async fn a_cluster_conforms() {
-    conforms(&Cluster::start().url()).await;
+async fn a_user_with_the_least_acl_conforms() {
+    conforms(Redis::start_with_acl(documented_acl("Always")).url()).await;
 }
 
 #[tokio::test]
-async fn a_server_behind_sentinels_conforms() {
-    conforms(&Sentinel::start().url()).await;
+async fn a_cluster_conforms_with_the_least_acl() {
+    let cluster = Cluster::start();
+    cluster.nodes().iter().for_each(|node| add_user(node, &["Always", "On a Cluster"]));
+    conforms(&signed_in(cluster.url())).await;
+}
+
+#[tokio::test]
+async fn a_server_behind_sentinels_conforms_with_the_least_acl() {
+    let sentinel = Sentinel::start();
+    add_user(sentinel.primary(), &["Always"]);
+    sentinel.sentinels().iter().for_each(|node| add_user(node, &["The user on the sentinels"]));
+    let (url, user, password) = (signed_in(sentinel.url()), Redis::USER, Redis::PASSWORD);
+    let url = format!("{url}&sentinel_username={user}&sentinel_password={password}");
+    let _store = connect(&url).await;
+    let clients = sentinel.sentinels()[0].command(&["CLIENT", "LIST"]);
+    assert!(clients.text().contains(&format!("user={user}")));
+    conforms(&url).await;
 }
 
 #[tokio::test]
 async fn a_server_with_a_private_ca_conforms() {
-    conforms(&Redis::start_with_tls().url()).await;
+    conforms(Redis::start_with_tls().url()).await;
 }
 
 #[tokio::test]
 async fn a_server_on_a_unix_socket_conforms() {
-    conforms(&Redis::start_on_unix_socket().url()).await;
+    conforms(Redis::start_on_unix_socket().url()).await;
 }

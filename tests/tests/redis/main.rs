@@ -1,3 +1,17 @@
-//! The Redis store in every shape, and under faults.
+//! The Redis store in every shape and under faults, and the audit trail.
 
+mod access;
+mod audit;
+mod bounds;
+mod cluster;
 mod conformance;
+mod damage;
+mod drill;
+mod exactness;
+mod failover;
+mod floods;
+mod golden;
+mod load;
+mod logging;
+mod outages;
+mod support;
