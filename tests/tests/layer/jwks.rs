@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{Router, http::StatusCode};
 use parking_lot::Mutex;
 use serde_json::json;
-use tower_weir::policy::Jwt;
+use tower_weir::policy::{Identity, Jwt};
 use weir_tests::{Logs, Server, Signer, count_status, eventually_async, serve};
 
 use crate::support::*;
@@ -171,4 +171,16 @@ async fn with_no_keys_ever_a_token_cannot_be_judged_and_fails_like_the_store() {
     keys.publish(&[&signer]);
     stage.wait(1);
     assert!(is_alice(&app, &token).await);
+}
+
+#[tokio::test]
+async fn with_no_keys_ever_local_counting_goes_by_address_and_lets_nothing_by_uncounted() {
+    let (keys, (_, token)) = (KeyServer::start(&[]).await, key("k"));
+    let policy = policy(
+        "on_store_error: local\nrules: {name: r, match: '*', key: [user, 'query:id'], limit: 2/minute}",
+    );
+    let policy = policy.to_builder().identity(Identity::new().jwt(keys.jwt())).build().unwrap();
+    let app = App::behind(&Stage::memory().builder(&policy).await.build().unwrap()).await;
+    assert_eq!(app.passes(4, get("/?id=1").bearer(&token)).await, 2);
+    assert_eq!(app.passes(4, get("/?id=1&id=2").bearer(&token)).await, 0);
 }

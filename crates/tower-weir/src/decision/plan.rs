@@ -34,7 +34,12 @@ impl Quotas {
             None => item.name_subject(rule, facts, on_missing),
         }
 
-        if in_doubt && !is_bypassed(bypass, facts.who, rule.rule.floor) {
+        // With the address standing in, only a part with two values is missing. It has no subject
+        // to count locally, so it stays refused.
+        let has_two_values = on_missing == OnMissing::Ip
+            && input.head.is_some()
+            && matches!(item.standing, Standing::Missing(_));
+        if in_doubt && !has_two_values && !is_bypassed(bypass, facts.who, rule.rule.floor) {
             item.standing = Standing::Failed;
         } else if action == Action::Reset {
             // Counters from before a bypass or an unlimited tier can still be cleared.
