@@ -35,6 +35,7 @@ pub(crate) struct Sources {
     pub(crate) resolvers: Vec<Lookups>,
     pub(crate) custom: CustomParts,
     pub(crate) verify_tokens: bool,
+    #[cfg_attr(not(feature = "jwt"), expect(dead_code))]
     pub(crate) clock: Arc<dyn Clock>,
 }
 
@@ -50,7 +51,6 @@ pub(crate) struct Identifier {
 pub(crate) enum Credentials {
     None,
     Claims(Arc<Caller>),
-    #[cfg_attr(not(feature = "jwt"), expect(dead_code))]
     Token(Token),
 }
 

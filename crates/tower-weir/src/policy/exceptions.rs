@@ -4,11 +4,12 @@ use std::collections::HashMap;
 
 use super::{Pattern, Segment};
 
-/// Patterns by their literal segments. [`Pattern::covers`] has the last word on each that is found.
+/// Patterns by their segments. [`Pattern::covers`] has the last word on each that is found.
 #[derive(Default)]
 pub(super) struct Exceptions<'a> {
     literals: HashMap<&'a str, Self>,
-    param: Option<Box<Self>>,
+    /// By the text around the parameter, with one of the segments that have it.
+    params: HashMap<(&'a str, &'a str), (&'a Segment, Self)>,
     /// Those that end here, or take all that follows.
     patterns: Vec<&'a Pattern>,
 }
@@ -20,7 +21,9 @@ impl<'a> Exceptions<'a> {
             let segments = pattern.trimmed().unwrap_or_default();
             let node = segments.iter().fold(&mut root, |node, segment| match segment {
                 Segment::Literal(text) => node.literals.entry(text).or_default(),
-                Segment::Param { .. } => node.param.get_or_insert_default(),
+                Segment::Param { prefix, suffix, .. } => {
+                    &mut node.params.entry((prefix, suffix)).or_insert((segment, Self::default())).1
+                }
                 Segment::Rest(_) => node,
             });
             if !node.patterns.iter().any(|known| known.covers(pattern)) {
@@ -40,9 +43,10 @@ impl<'a> Exceptions<'a> {
                 Segment::Literal(text) => self.literals.get(text.as_str()),
                 _ => None,
             };
+            let params = self.params.values().filter(|(own, _)| own.covers(first));
             literal
                 .into_iter()
-                .chain(self.param.as_deref())
+                .chain(params.map(|(_, node)| node))
                 .any(|node| node.cover_from(rest, pattern))
         };
         self.patterns.iter().any(|own| own.covers(pattern))

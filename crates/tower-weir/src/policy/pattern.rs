@@ -49,6 +49,24 @@ pub(crate) enum Segment {
 }
 
 impl Segment {
+    /// Whether this matches whatever `narrow` does.
+    pub(super) fn covers(&self, narrow: &Self) -> bool {
+        match (self, narrow) {
+            (Self::Rest(_), Self::Literal(text)) => !text.is_empty(),
+            (Self::Rest(_), _) => true,
+            (Self::Param { prefix, suffix, .. }, Self::Literal(text)) => {
+                text.len() > prefix.len() + suffix.len()
+                    && text.starts_with(prefix)
+                    && text.ends_with(suffix)
+            }
+            (
+                Self::Param { prefix, suffix, .. },
+                Self::Param { prefix: start, suffix: end, .. },
+            ) => start.starts_with(prefix) && end.ends_with(suffix),
+            _ => self == narrow,
+        }
+    }
+
     fn name(&self) -> Option<&str> {
         match self {
             Self::Literal(_) => None,
@@ -147,26 +165,12 @@ impl fmt::Display for Pattern {
 
 /// Whether `a` covers `b`, or with `either_way`, overlaps it.
 fn compare(a: &[Segment], b: &[Segment], either_way: bool) -> bool {
-    let covers = |wide: &Segment, narrow: &Segment| match (wide, narrow) {
-        (Segment::Rest(_), Segment::Literal(text)) => !text.is_empty(),
-        (Segment::Rest(_), _) => true,
-        (Segment::Param { prefix, suffix, .. }, Segment::Literal(text)) => {
-            text.len() > prefix.len() + suffix.len()
-                && text.starts_with(prefix)
-                && text.ends_with(suffix)
-        }
-        (
-            Segment::Param { prefix, suffix, .. },
-            Segment::Param { prefix: start, suffix: end, .. },
-        ) => start.starts_with(prefix) && end.ends_with(suffix),
-        _ => wide == narrow,
-    };
     match (a, b) {
         ([], []) => true,
         ([first, a @ ..], [other, b @ ..]) => {
             let takes_the_rest =
                 matches!(first, Segment::Rest(_)) || matches!(other, Segment::Rest(_));
-            (covers(first, other) || either_way && covers(other, first))
+            (first.covers(other) || either_way && other.covers(first))
                 && (takes_the_rest || compare(a, b, either_way))
         }
         _ => false,
