@@ -24,7 +24,7 @@ async fn main() -> Result<(), BoxError> {
     let address = listener.local_addr()?;
     let token = issuer.token(json!({"sub": "demo", "tier": "BASIC"}))?;
     println!(
-        "Try this ten times:\n\n    curl -i -H \"Authorization: Bearer {token}\" \
+        "Try this. Ten a minute pass, one of them the worker's:\n\n    curl -i -H \"Authorization: Bearer {token}\" \
          -d 'Free money' http://{address}/classify\n"
     );
     tokio::spawn(scan_each_minute(limiter));
