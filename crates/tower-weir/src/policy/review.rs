@@ -1,11 +1,12 @@
 //! Things in a valid policy that are probably not what its author meant.
 
+use std::collections::HashMap;
 use std::fmt;
 
 use http::Method;
 use tower_weir_core::{Algorithm, Limit, Period};
 
-use super::{KeyPart, OnMissing, Pattern, Policy, PolicyError, Problem, Rule};
+use super::{KeyPart, OnMissing, Pattern, Policy, PolicyError, Problem, Rule, Segment};
 
 /// A likely mistake. It prints like a [`PolicyError`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,11 +39,12 @@ impl Policy {
     /// Likely mistakes: a limit that can never bind or never admit, an `except` that takes
     /// nothing out, and a key that callers can choose with no address rule beside it.
     pub fn warnings(&self) -> Vec<Warning> {
+        let rules = Coverage::new(self.rules());
         self.warn_of_each_rule(|rule| {
             let mut problems = idle_limits(rule);
-            problems.extend(overshadowed_limits(rule, self.rules()));
+            problems.extend(overshadowed_limits(rule, &rules));
             problems.extend(idle_exceptions(rule));
-            problems.extend(free_key(rule, self.rules()));
+            problems.extend(free_key(rule, &rules));
             problems
         })
     }
@@ -71,10 +73,8 @@ impl Policy {
             };
             unused.map(problem).collect()
         });
-        for route in routes
-            .iter()
-            .filter(|route| !self.rules().iter().any(|rule| !rule.shadow && covers(rule, route)))
-        {
+        let rules = Coverage::new(self.rules());
+        for route in routes.iter().filter(|route| rules.covering(route).all(|rule| rule.shadow)) {
             let message = format_args!(
                 "no rule covers `{route}`; match it, unless it is exempt or code attaches a rule to it"
             );
@@ -93,6 +93,42 @@ impl Policy {
         }
         warnings
     }
+}
+
+/// Rules by the literal segments that their patterns begin with, so that a review need not compare
+/// every rule with every other.
+struct Coverage<'a>(HashMap<Vec<&'a str>, Vec<&'a Rule>>);
+
+impl<'a> Coverage<'a> {
+    fn new(rules: &'a [Rule]) -> Self {
+        let mut index = HashMap::<_, Vec<&Rule>>::new();
+        for rule in rules {
+            for pattern in &rule.matches {
+                let alike = index.entry(literal_start(pattern)).or_default();
+                if alike.last().is_none_or(|last| last.name != rule.name) {
+                    alike.push(rule);
+                }
+            }
+        }
+        Self(index)
+    }
+
+    /// The rules that match every request that `pattern` does.
+    fn covering(&self, pattern: &'a Pattern) -> impl Iterator<Item = &'a Rule> {
+        let start = literal_start(pattern);
+        let candidates = (0..=start.len()).filter_map(move |length| self.0.get(&start[..length]));
+        candidates.flatten().copied().filter(|rule| covers(rule, pattern))
+    }
+}
+
+fn literal_start(pattern: &Pattern) -> Vec<&str> {
+    let segments = pattern.trimmed().unwrap_or_default().iter();
+    segments
+        .map_while(|segment| match segment {
+            Segment::Literal(text) => Some(text.as_str()),
+            _ => None,
+        })
+        .collect()
 }
 
 fn covers(rule: &Rule, route: &Pattern) -> bool {
@@ -126,7 +162,7 @@ fn idle_limits(rule: &Rule) -> Vec<Problem> {
 }
 
 /// Limits that another rule, which counts the same callers on all of these requests, makes idle.
-fn overshadowed_limits(rule: &Rule, rules: &[Rule]) -> Vec<Problem> {
+fn overshadowed_limits(rule: &Rule, rules: &Coverage<'_>) -> Vec<Problem> {
     let counts_alike = |other: &Rule| {
         other.key == rule.key
             && (other.on_missing, other.cost) == (rule.on_missing, rule.cost)
@@ -142,11 +178,13 @@ fn overshadowed_limits(rule: &Rule, rules: &[Rule]) -> Vec<Problem> {
         })
     };
     // With `route`, two rules can name one request's counter differently.
-    let is_comparable = !rule.matches.is_empty() && !rule.key.contains(&KeyPart::Route);
+    let Some(first) = rule.matches.first().filter(|_| !rule.key.contains(&KeyPart::Route)) else {
+        return Vec::new();
+    };
     let rivals: Vec<_> = rules
-        .iter()
-        .filter(|other| is_comparable && counts_alike(other) && always_holds(other))
-        .filter(|other| takes_all(other) && other.name != rule.name)
+        .covering(first)
+        .filter(|other| counts_alike(other) && always_holds(other))
+        .filter(|other| other.name != rule.name && takes_all(other))
         .flat_map(|other| other.limit.iter().flatten().map(move |it| (other, other.resolve(*it))))
         .collect();
 
@@ -202,9 +240,9 @@ fn idle_exceptions(rule: &Rule) -> impl Iterator<Item = Problem> {
     })
 }
 
-fn free_key(rule: &Rule, rules: &[Rule]) -> Option<Problem> {
+fn free_key(rule: &Rule, rules: &Coverage<'_>) -> Option<Problem> {
     let part = rule.key.iter().find(|part| part.is_callers_choice())?;
-    let is_backstop = |other: &&Rule| {
+    let is_backstop = |other: &Rule| {
         // A verified identity is as hard to come by as an address, if no request may go without.
         let is_scarce = |part: &KeyPart| match part {
             KeyPart::Ip | KeyPart::Actor => true,
@@ -218,10 +256,7 @@ fn free_key(rule: &Rule, rules: &[Rule]) -> Option<Problem> {
             && other.limit_lists().any(|(_, limits)| !limits.is_empty())
             && !other.shadow
     };
-    let pattern = rule
-        .matches
-        .iter()
-        .find(|pattern| !rules.iter().filter(is_backstop).any(|other| covers(other, pattern)))?;
+    let pattern = rule.matches.iter().find(|pattern| !rules.covering(pattern).any(is_backstop))?;
     let message = format_args!(
         "callers choose `{part}` freely, and each new value is a fresh counter; add a rule with `key: ip` on `{pattern}`"
     );
