@@ -50,9 +50,9 @@ fn main() -> ExitCode {
         }
     };
     let result = match command {
-        Command::Try(args) => sandbox::run(args),
+        Command::Try(args) => sandbox::run(&args),
         Command::Replay(args) => replay::run(args),
-        Command::Check(args) => check::run(args),
+        Command::Check(args) => check::run(&args),
         Command::Explain(args) => explain::run(args),
         Command::Usage(args) => counters::usage(args),
         Command::Reset(args) => counters::reset(args),

@@ -75,10 +75,9 @@ impl From<Warning> for Finding {
     }
 }
 
-#[expect(clippy::needless_pass_by_value, reason = "every subcommand takes its arguments")]
-pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let report = match Policy::from_file(&args.file) {
-        Ok(policy) => review(&policy, &args)?,
+        Ok(policy) => review(&policy, args)?,
         Err(error) if args.json => {
             let errors = vec![error.into()];
             Report { valid: false, rules: None, routes: None, errors, warnings: Vec::new() }

@@ -58,7 +58,7 @@ fn read(file: &Path) -> anyhow::Result<Value> {
         with_snippet: false,
     };
     (serde_json::from_str(&text).or_else(|_| serde_saphyr::from_str_with_options(&text, options)))
-        .map_err(|error| anyhow!("it is neither JSON nor YAML: {error}"))
+        .map_err(|error| anyhow!("it cannot be read as JSON or YAML: {error}"))
 }
 
 /// A path item, with the fields of any that it refers to.

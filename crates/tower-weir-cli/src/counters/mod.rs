@@ -74,15 +74,15 @@ enum Mode {
 }
 
 pub(crate) fn usage(UsageArgs { args }: UsageArgs) -> anyhow::Result<ExitCode> {
-    run(args, Mode::Show)
+    run(&args, Mode::Show)
 }
 
 pub(crate) fn reset(ResetArgs { args }: ResetArgs) -> anyhow::Result<ExitCode> {
-    run(args, Mode::Clear)
+    run(&args, Mode::Clear)
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn run(args: Args, mode: Mode) -> anyhow::Result<ExitCode> {
+async fn run(args: &Args, mode: Mode) -> anyhow::Result<ExitCode> {
     setup::log_to_stderr("error");
     let policy = Policy::from_file(&args.policy)?;
     let (fitting, skipped) = select(&policy, &args.who, mode).await?;

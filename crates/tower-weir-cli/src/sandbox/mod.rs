@@ -61,11 +61,11 @@ pub(crate) struct Args {
 }
 
 #[tokio::main]
-pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) async fn run(args: &Args) -> anyhow::Result<ExitCode> {
     setup::log_to_stderr("info");
     // Before the address is printed, so that whoever reads it can send a signal at once.
     let signal = stop_signal().context("signals cannot be handled")?;
-    let builder = configure(&args).await?;
+    let builder = configure(args).await?;
 
     let listener = bind("--listen", &args.listen).await?;
     let mut greeting = format!("listening on http://{}\n", listener.local_addr()?);

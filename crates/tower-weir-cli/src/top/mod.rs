@@ -98,7 +98,11 @@ async fn read_stream(url: &str, key: &str, tally: &mut Tally) -> anyhow::Result<
     setup::log_to_stderr("error");
     let stream = RedisStream::new(&setup::reachable_redis(url).await?, key);
     let read = stream.for_each(|record| tally.add(record)).await;
-    read.with_context(|| format!("the stream {key:?} cannot be read"))
+    read.with_context(|| format!("the stream {key:?} cannot be read"))?;
+    if !tally.has_read_any() {
+        output::complain(&format!("note: there are no events at {key:?}; is that the sink's key?"));
+    }
+    Ok(())
 }
 
 fn read_file(path: &Path, tally: &mut Tally) -> io::Result<()> {

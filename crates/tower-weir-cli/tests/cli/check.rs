@@ -168,7 +168,7 @@ fn a_document_whose_routes_cannot_all_be_read_is_refused() {
     let folder = Folder::with_policy(ROUTED);
     for (document, fix) in [
         (ROUTED, "api: it has no `openapi` or `swagger` field"),
-        ("openapi: [3", "neither JSON nor YAML"),
+        ("openapi: [3", "cannot be read as JSON or YAML"),
         ("{openapi: 3.1.0, paths: []}", "no operations"),
         ("{openapi: 3.1.0, paths: {/a: {$ref: a.yml}}}", "paths./a: `a.yml` is in another file"),
         ("{openapi: 3.1.0, paths: {/a: {$ref: '#/b'}}}", "refers to nothing"),

@@ -5,8 +5,8 @@ use std::process::Command;
 use crate::support::{Folder, Ran};
 
 const POLICY: &str = "rules: [{name: all, match: '*', limit: 5/minute}]";
-const COMMANDS: [&str; 8] =
-    ["try", "check", "explain", "usage", "reset", "top", "schema", "completions"];
+const COMMANDS: [&str; 9] =
+    ["try", "replay", "check", "explain", "usage", "reset", "top", "schema", "completions"];
 
 #[test]
 fn each_help_has_examples_that_use_only_its_own_flags() {

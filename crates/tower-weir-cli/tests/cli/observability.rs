@@ -185,6 +185,8 @@ async fn every_dashboard_query_and_alert_has_data_from_a_real_server() {
     for caller in 2..40 {
         load(&weir, caller).await;
     }
+    // The other rules' last samples may all be of a caller with nothing left.
+    weir.client().send(Request::get("/keyed/1").header("x-key", "k")).await;
     break_everything(&weir, &redis).await;
 
     let (dashboard, alerts) = (file("dashboard.json"), file("alerts.yml"));

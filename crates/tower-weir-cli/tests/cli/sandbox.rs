@@ -82,6 +82,8 @@ async fn its_file_and_its_stream_give_the_same_top() {
     assert_eq!(top["denied"], 250 + 97);
     assert_eq!(top["subjects"][0]["subject"], "ip:203.0.113.250");
     assert_eq!(top["subjects"][0]["count"], 97);
+    let mistyped = folder.run_with("top --stream weir:adit --redis", &[redis.url()]);
+    assert!(mistyped.stderr.contains("there are no events at \"weir:adit\""));
     assert_eq!(redis.calls("keys") + redis.calls("scan"), 0);
 }
 
