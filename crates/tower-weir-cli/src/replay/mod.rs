@@ -9,8 +9,9 @@ mod play;
 mod printable;
 mod report;
 
+use std::collections::HashSet;
 use std::fs;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -24,6 +25,7 @@ use tower_weir::Policy;
 use self::log::{FieldMapping, Input, Parts, Reading};
 use self::play::{Replay, Setup};
 use self::report::Report;
+use crate::output;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -109,26 +111,20 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         &parts,
         args.top,
     );
-    let text = match args.json {
-        true => serde_json::to_string_pretty(&report)? + "\n",
-        false => report.to_string(),
-    };
     // Neither output is given up because the other failed: the replay may have taken long.
-    let printed = io::stdout().write_all(text.as_bytes());
+    let printed = output::report(&report, args.json, Report::to_string);
     if let Some(path) = &args.html {
         fs::write(path, report.to_html()).with_context(|| cannot_write(path))?;
     }
-    match printed {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(error).context("cannot print the report")
-        }
-        // A script must not take "nobody is denied" from a log that was not understood.
-        _ if report.is_of_nothing_readable() => bail!(
+    printed?;
+    // A script must not take "nobody is denied" from a log that was not understood.
+    if report.is_of_nothing_readable() {
+        bail!(
             "no line could be read; give an access log in the common or combined format, or JSON \
              lines, whose fields --field can name"
-        ),
-        _ => Ok(ExitCode::SUCCESS),
+        );
     }
+    Ok(ExitCode::SUCCESS)
 }
 
 fn open(mut paths: Vec<PathBuf>) -> anyhow::Result<Vec<Input>> {
@@ -138,7 +134,7 @@ fn open(mut paths: Vec<PathBuf>) -> anyhow::Result<Vec<Input>> {
         }
         paths.push("-".into());
     }
-    let mut seen = std::collections::HashSet::new();
+    let mut seen = HashSet::new();
     if let Some(twice) =
         paths.iter().find(|path| !seen.insert(path.canonicalize().unwrap_or((*path).clone())))
     {

@@ -5,6 +5,7 @@
 //! ```
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 
 use http::header::{REFERER, USER_AGENT};
 use memchr::{memchr, memchr_iter, memchr2, memrchr};
@@ -55,7 +56,7 @@ impl Format {
             [(Some(Fact::User), user), (self.referer, referer), (self.agent, agent)]
         {
             if let Some((fact, value)) = fact.zip(value).filter(|(_, value)| is_present(value)) {
-                facts.push((fact, String::from_utf8_lossy(&unescape(value)).into()));
+                facts.push((fact, entry::text(&unescape(value)).into()));
             }
         }
         Ok(Entry {
@@ -71,7 +72,7 @@ impl Format {
 }
 
 /// The peer and the user, from what stands before the time.
-fn caller(text: &[u8]) -> Result<(Option<std::net::IpAddr>, Option<&[u8]>), Unreadable> {
+fn caller(text: &[u8]) -> Result<(Option<IpAddr>, Option<&[u8]>), Unreadable> {
     let mut fields = Fields(text);
     let first = fields.word();
     let mut after_second = Fields(fields.0);

@@ -1,5 +1,7 @@
 //! One request, as far as a log line tells of it.
 
+use std::borrow::Cow;
+use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use http::{HeaderValue, Method, StatusCode, Uri};
@@ -81,6 +83,19 @@ pub(super) fn is_present(value: &[u8]) -> bool {
     !matches!(value, b"" | b"-")
 }
 
+/// Bytes that are not UTF-8 are percent-encoded, so that names which differ in them stay apart.
+pub(super) fn text(bytes: &[u8]) -> Cow<'_, str> {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
+    }
+    let mut text = String::new();
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        chunk.invalid().iter().for_each(|byte| _ = write!(text, "%{byte:02X}"));
+    }
+    text.into()
+}
+
 /// Reads `GET /path HTTP/1.1`, with or without the version.
 pub(super) fn request_line(line: &[u8]) -> Result<(Method, Uri), Unreadable> {
     let space = memchr::memchr(b' ', line).ok_or(Unreadable::Request)?;
@@ -103,7 +118,7 @@ pub(super) fn request(method: &[u8], target: &[u8]) -> Result<(Method, Uri), Unr
 
 /// Servers log 0, 000 and the like where they sent no response.
 pub(super) fn status(text: &[u8]) -> Option<StatusCode> {
-    StatusCode::from_bytes(text).ok()
+    StatusCode::from_bytes(text.strip_suffix(b".0").unwrap_or(text)).ok()
 }
 
 /// Reads a peer, with or without brackets, a port or a zone. One on a Unix socket has no address.

@@ -60,7 +60,7 @@ impl Format {
 
     pub(super) fn parse(&self, line: &[u8], times: &mut Times) -> Result<Entry, Unreadable> {
         // nginx passes on bytes that are not UTF-8.
-        let line = str::from_utf8(line).map_or_else(|_| String::from_utf8_lossy(line), Cow::from);
+        let line = entry::text(line);
         match self.parse_text(&line, times) {
             Err(Unreadable::Json) if line.contains("\\x") => self.parse_text(&mend(&line), times),
             parsed => parsed,
@@ -81,7 +81,8 @@ impl Format {
             (_, Some((method, path))) => {
                 let query = text(Field::Query).filter(|_| !path.contains('?'));
                 let target = query.map(|query| format!("{path}?{}", query.trim_start_matches('?')));
-                let target = target.as_deref().unwrap_or(&path);
+                // Some servers log the path decoded.
+                let target = target.as_deref().unwrap_or(&path).replace(' ', "%20");
                 entry::request(method.to_ascii_uppercase().as_bytes(), target.as_bytes())?
             }
             (request, None) => request.ok_or(Unreadable::NoRequest)??,
@@ -145,8 +146,8 @@ impl<'a> Value<'a> {
 
 fn scalar(json: &str) -> Option<Cow<'_, str>> {
     let text = match json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
-        Some(plain) if !plain.contains('\\') => Cow::Borrowed(plain),
-        Some(_) => Cow::Owned(serde_json::from_str(json).ok()?),
+        Some(plain) if !plain.contains('\\') => Cow::Borrowed(plain.trim()),
+        Some(_) => serde_json::from_str::<String>(json).ok()?.trim().to_owned().into(),
         None if json == "null" => return None,
         None => Cow::Borrowed(json),
     };

@@ -25,7 +25,7 @@ impl Times {
     pub(super) fn parse(&mut self, text: &[u8]) -> Result<u64, Unreadable> {
         if text != self.last_text {
             text.clone_into(&mut self.last_text);
-            self.last = str::from_utf8(text).ok().and_then(|text| self.parse_new(text.trim()));
+            self.last = str::from_utf8(text).ok().and_then(|text| self.parse_new(text));
         }
         self.last.ok_or(Unreadable::Time)
     }

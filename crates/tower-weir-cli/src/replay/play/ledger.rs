@@ -71,3 +71,32 @@ impl Ledger {
         self.rules.get(rule).map_or(0, HashMap::len)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_subjects_is_bounded_and_leaves_the_most_denied_exact() {
+        let entry = Entry {
+            time: 0,
+            method: http::Method::GET,
+            uri: http::Uri::default(),
+            status: None,
+            peer: None,
+            forwarded_for: None,
+            facts: Vec::new(),
+        };
+        let mut ledger = Ledger::default();
+        (0..3).for_each(|_| ledger.add(1, "heavy", &entry, 0));
+        for n in 1..MAX_ROWS {
+            ledger.add(0, &n.to_string(), &entry, n as u64);
+        }
+        assert!(!ledger.has_forgotten);
+
+        ledger.add(0, "one too many", &entry, MAX_ROWS as u64);
+        assert!(ledger.has_forgotten);
+        assert_eq!((ledger.requests, ledger.rows().count()), (MAX_ROWS as u64 + 3, MAX_ROWS / 2));
+        assert_eq!(ledger.rules[1]["heavy"].requests, 3);
+    }
+}

@@ -68,7 +68,9 @@ impl Report {
                 p.quiet {
                     (self.log_names())
                     @if let Some(period) = self.period() { " · " (period) }
-                    @if let Some(baseline) = &self.baseline { " · baseline " (baseline.policy) }
+                    @if let Some(baseline) = &self.baseline {
+                        " · the baseline, " (baseline.policy) ", denies " (number(baseline.counts.denied))
+                    }
                     @if !self.notes.is_empty() {
                         " · " a href="#notes" { (counted(self.notes.len() as u64, "note")) " on what the log cannot show" }
                     }
@@ -163,7 +165,7 @@ impl Report {
                     } }
                     tbody {
                         @for rule in rules { tr {
-                            td.name { (rule.rule) @if rule.shadow { " " span.tag { "shadow" } } }
+                            td.name { (rule.rule) @if let Some(tag) = rule.tag() { " " span.tag { (tag) } } }
                             td.n { (number(rule.denied)) }
                             td.bar { (chart::bar(rule.denied, most, palette.of(&rule.rule))) }
                             td.n { (number(rule.requests)) }
@@ -212,17 +214,17 @@ fn subjects(title: &str, what: &str, group: &Group, palette: &Palette<'_>) -> Ma
     let most = group.top.first().map_or(0, |row| row.requests);
     html! {
         section {
-            h2 { (title) " " span.quiet { (counted(group.requests, "request")) " of " (group.whose()) } }
+            h2 { (title) " " span.quiet { (counted(group.requests, "request")) " from " (group.whose()) } }
             div.scroll { table.subjects {
                 thead { tr {
-                    th.who { "Subject" } th.n.count { (what) } th.bar {} th.rule { "Rule" } th.when { "First and last, UTC" } th { "First request" }
+                    th.who { "Subject" } th.n.count { (what) } th.bar {} th.rule { "Rule" } th.when { "First and last, UTC" } th { "Example" }
                 } }
                 tbody { @for row in &group.top { tr {
                     td { code { (row.subject) } }
                     td.n { (number(row.requests)) }
                     td.bar { (chart::bar(row.requests, most, palette.of(&row.rule))) }
                     td { (row.rule) }
-                    td.quiet { (row.first) " – " (row.last.after(row.first)) }
+                    td.quiet { (row.first.until(row.last)) }
                     td { code { (row.example) } }
                 } } }
             } }

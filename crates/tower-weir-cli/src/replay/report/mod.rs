@@ -58,6 +58,8 @@ struct Outcome {
 struct RuleRow {
     rule: String,
     shadow: bool,
+    /// It has a `match`.
+    replayed: bool,
     requests: u64,
     denied: u64,
     identity_missing: u64,
@@ -172,6 +174,7 @@ impl Outcome {
             RuleRow {
                 rule: rule.rule.name().to_owned(),
                 shadow: rule.is_shadow,
+                replayed: rule.has_match,
                 requests: rule.requests,
                 denied: rule.denied,
                 identity_missing: rule.identity_missing,

@@ -78,7 +78,7 @@ impl Report {
         let mut rows: Vec<Vec<String>> = vec![head.iter().map(|name| name.to_string()).collect()];
         for rule in &self.outcome.rules {
             let mut row = vec![
-                format!("{}{}", rule.rule, if rule.shadow { " (shadow)" } else { "" }),
+                rule.tag().map_or(rule.rule.clone(), |tag| format!("{} ({tag})", rule.rule)),
                 number(rule.requests),
                 number(rule.denied),
                 share(rule.denied, rule.requests),
@@ -99,7 +99,7 @@ impl Report {
 }
 
 fn write_group(f: &mut Formatter<'_>, counted: &str, group: &Group) -> fmt::Result {
-    let head = [&counted.to_uppercase(), "SUBJECT", "RULE", "FIRST AT", "FIRST REQUEST"];
+    let head = [&counted.to_uppercase(), "SUBJECT", "RULE", "FIRST AT", "EXAMPLE"];
     let mut rows = vec![head.map(String::from).to_vec()];
     rows.extend(group.top.iter().map(|row| {
         let (subject, rule, example) = (row.subject.clone(), row.rule.clone(), row.example.clone());

@@ -41,12 +41,13 @@ impl fmt::Display for Time {
 }
 
 impl Time {
-    /// Without its date, if that is the date of `earlier`.
-    pub(super) fn after(self, earlier: Self) -> String {
+    /// A span of time, with nothing said twice.
+    pub(super) fn until(self, last: Self) -> String {
         let day = |time: Self| time.0.as_second() / 86_400;
-        match day(self) == day(earlier) {
-            true => self.0.strftime("%H:%M:%S").to_string(),
-            false => self.to_string(),
+        match day(self) == day(last) {
+            _ if self.0.as_second() == last.0.as_second() => self.to_string(),
+            true => format!("{self} – {}", last.0.strftime("%H:%M:%S")),
+            false => format!("{self} – {last}"),
         }
     }
 }
@@ -59,6 +60,11 @@ impl Group {
 }
 
 impl RuleRow {
+    /// What has to stand beside its name for its figures to be read rightly.
+    pub(super) fn tag(&self) -> Option<&'static str> {
+        if self.replayed { self.shadow.then_some("shadow") } else { Some("not replayed") }
+    }
+
     /// For the baseline's column, where the rule may be a shadow though it no longer is.
     pub(super) fn denials(&self) -> String {
         format!("{}{}", if self.shadow { "(shadow) " } else { "" }, number(self.denied))
