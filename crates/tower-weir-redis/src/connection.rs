@@ -155,6 +155,10 @@ impl Connection {
                 "its certificate is not trusted: {}; check the host name, and name a private CA with ?ca=FILE",
                 error.details()
             )),
+            _ if error.details().contains("AlertReceived") => Failure::Setup(format!(
+                "it refused the TLS handshake: {}; if it wants a client certificate, add ?cert=FILE&key=FILE",
+                error.details()
+            )),
             _ => Failure::Connection(error.details().to_owned()),
         }
     }

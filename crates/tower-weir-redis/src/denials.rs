@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use foldhash::fast::RandomState;
+use parking_lot::Mutex;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use tokio::time::Instant;
@@ -23,12 +24,15 @@ const FLOOD: u32 = 8;
 /// After this, one request goes to Redis while the rest are still answered here.
 const REFRESH_AFTER: Duration = Duration::from_millis(400);
 const LONGEST_USE: Duration = Duration::from_millis(800);
+/// Denials further apart than this are not in a row, so an older one is of no more use.
+const FORGET_AFTER: Duration = Duration::from_millis(1_600);
 
 pub(crate) struct Denials {
     known: Cache<Arc<Request>, Arc<Denial>, UnitWeighter, RandomState>,
     /// Counts the frees of each key, several keys to a place.
     frees: Box<[AtomicU64; 1_024]>,
     hasher: RandomState,
+    swept: Mutex<Instant>,
     clock: Option<Arc<dyn Clock>>,
 }
 
@@ -63,6 +67,7 @@ impl Denials {
             known,
             frees: Box::new([const { AtomicU64::new(0) }; _]),
             hasher: RandomState::default(),
+            swept: Mutex::new(Instant::now()),
             clock,
         }
     }
@@ -100,7 +105,7 @@ impl Denials {
         } else if let Some(changes_at) = lasts_until(&request, outcome) {
             let answered = Instant::now();
             let last =
-                self.known.peek(&request).filter(|last| answered - last.answered < 2 * LONGEST_USE);
+                self.known.peek(&request).filter(|last| answered - last.answered < FORGET_AFTER);
             let streak = last.map_or(1, |last| last.streak.saturating_add(1));
             let denial = Denial {
                 outcome: outcome.clone(),
@@ -111,8 +116,17 @@ impl Denials {
                 refreshing: false.into(),
             };
             self.known.insert(request, Arc::new(denial));
+            self.sweep(answered);
         } else if ticket.was_known {
             self.known.remove(&request);
+        }
+    }
+
+    /// Without this, a trickle of one-off denials would in time fill the cache to its cap.
+    fn sweep(&self, now: Instant) {
+        if let Some(mut swept) = self.swept.try_lock().filter(|last| now - **last >= FORGET_AFTER) {
+            *swept = now;
+            self.known.retain(|_, denial| now - denial.answered < FORGET_AFTER);
         }
     }
 
@@ -146,4 +160,27 @@ fn lasts_until(request: &Request, outcome: &Outcome) -> Option<Timestamp> {
 
 pub(crate) fn counts_towards_a_ban(part: &Part, verdict: &Verdict) -> bool {
     part.plan.ban.is_some() && !verdict.fits() && verdict.banned_until().is_none()
+}
+
+#[cfg(test)]
+mod tests {
+    use tower_weir_core::{Entry, Limit, Operation, Scope, State};
+
+    use super::*;
+
+    #[test]
+    fn old_denials_are_swept_out() {
+        let (denials, scope) = (Denials::new(None), Scope::new("weir", "closed"));
+        let limits: [Limit; 1] = ["0/minute".parse().unwrap()];
+        for subject in ["a", "b", "c"] {
+            let entries = [Entry::new(&scope, subject, &limits)];
+            let charge = Operation::new(Action::Charge, &entries);
+            let outcome = charge.apply_to(&mut [State::default()], Timestamp::default());
+            let request = Arc::new(Request::new(&charge).unwrap());
+            denials.learn(request.clone(), denials.recall(&request).unwrap_err(), &outcome);
+        }
+        assert_eq!(denials.known.len(), 3);
+        denials.sweep(Instant::now() + FORGET_AFTER);
+        assert_eq!(denials.known.len(), 0);
+    }
 }

@@ -1,11 +1,11 @@
-//! Permissions, passwords, certificates, and URLs that do not suit their server.
+//! Permissions, passwords, and URLs that do not suit their server.
 
 use std::time::Duration;
 
 use tower_weir::audit::RedisStream;
 use tower_weir::store::{Health, Store};
 use tower_weir::{Call, Limiter, Policy, Reason, RedisStore};
-use weir_tests::{Cluster, Logs, Proxy, Redis, Weir, eventually_async};
+use weir_tests::{Cluster, Logs, Redis, Weir, eventually_async};
 
 use crate::support::{
     builder, connect, documented_acl, key, limiter, policy, policy_text, refusal, used,
@@ -25,12 +25,12 @@ pub(crate) fn signed_in(url: &str) -> String {
     url.replacen("://", &format!("://{}:{}@", Redis::USER, Redis::PASSWORD), 1)
 }
 
-async fn limiter_in_any_state(url: &str) -> Limiter {
+pub(crate) async fn limiter_in_any_state(url: &str) -> Limiter {
     builder(RULE).store(RedisStore::connect(url).await.unwrap()).without_audit().build().unwrap()
 }
 
 /// Requires refusals, and health that says so, through several attempts to reconnect.
-async fn stays_down(limiter: &Limiter) {
+pub(crate) async fn stays_down(limiter: &Limiter) {
     eventually_async("it is down", async || limiter.health() == Health::Down).await;
     for n in 0..30 {
         let subject = format!("user:{n}");
@@ -41,7 +41,7 @@ async fn stays_down(limiter: &Limiter) {
 }
 
 #[track_caller]
-fn only_line(logs: &Logs) -> String {
+pub(crate) fn only_line(logs: &Logs) -> String {
     assert_eq!(logs.text().lines().count(), 1);
     logs.text()
 }
@@ -144,6 +144,19 @@ async fn another_database_works_with_its_documented_permission() {
 }
 
 #[tokio::test]
+async fn a_url_without_a_password_also_needs_ping() {
+    let (redis, logs) = (Redis::start_with_acl(""), Logs::capture());
+    let mut command = vec!["ACL", "SETUSER", "default", "on", "nopass"];
+    command.extend(documented_acl("Always").split(' '));
+    redis.command(&command);
+    let limiter = limiter_in_any_state(&format!("redis://{}", redis.addr())).await;
+    stays_down(&limiter).await;
+    assert!(only_line(&logs).contains("'ping'"));
+    redis.command(&["ACL", "SETUSER", "default", "+ping"]);
+    eventually_async("it serves", async || refusal(&limiter, "r", "user:a").await.is_none()).await;
+}
+
+#[tokio::test]
 async fn a_password_is_in_no_log_at_any_level() {
     let with_acl = Redis::start_with_acl(documented_acl("Always"));
     // This one answers that it does not know the command, and quotes the arguments.
@@ -166,19 +179,6 @@ async fn a_missing_password_is_named() {
     let (redis, logs) = (Redis::start_with_acl(documented_acl("Always")), Logs::capture());
     stays_down(&limiter_in_any_state(&format!("redis://{}", redis.addr())).await).await;
     assert!(only_line(&logs).contains("NOAUTH"));
-}
-
-#[tokio::test]
-async fn a_certificate_from_another_ca_is_refused_with_the_fix() {
-    let (redis, other, logs) = (Redis::start_with_tls(), Redis::start_with_tls(), Logs::capture());
-    let proxy = Proxy::start(redis.addr());
-    let url = format!("rediss://{}?ca={}", proxy.addr(), other.dir().join("ca.pem").display());
-    let start = std::time::Instant::now();
-    stays_down(&limiter_in_any_state(&url).await).await;
-    assert!(only_line(&logs).contains("?ca=FILE"));
-    assert_eq!(redis.calls("evalsha"), 0);
-    // Handshakes are dear, so requests must not bring on more than the usual five a second.
-    assert!(proxy.accepted() as u128 <= 1 + start.elapsed().as_millis() / 200);
 }
 
 #[tokio::test]

@@ -2,12 +2,16 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
-use tower_weir::store::FakeClock;
+use tokio::task::unconstrained;
+use tower_weir::store::{
+    Action, Entry, FakeClock, Health, Operation, Scope, Store, StoreErrorKind,
+};
 use tower_weir::{Call, Limiter, MemoryStore, Reason};
-use weir_tests::{Redis, eventually_async};
+use weir_tests::{Cluster, Redis, eventually_async};
 
-use crate::support::{builder, key, limiter, refusal};
+use crate::support::{builder, connect, key, limiter, refusal};
 
 const ALGORITHMS: [&str; 4] = ["fixed", "calendar", "sliding", "token-bucket"];
 
@@ -80,4 +84,31 @@ async fn every_write_leaves_an_expiry_no_longer_than_the_state_needs() {
         let _ = limiter.reset(&call).await.unwrap();
     }
     assert_eq!(redis.keys().len(), 0);
+}
+
+#[tokio::test]
+async fn the_queue_for_a_server_has_a_cap() {
+    let redis = Redis::start();
+    let (store, scope) = (connect(redis.url()).await, Scope::new("weir", "r"));
+    let entries = [Entry::new(&scope, "user:a", &[])];
+    let operation = Operation::new(Action::Peek, &entries).with_timeout(Duration::from_secs(60));
+    // Nothing here yields, so the store's task takes none of them.
+    let mut answers = (0..=65_536).map(|_| unconstrained(store.apply(&operation)).now_or_never());
+    assert!(answers.by_ref().take(65_536).all(|answer| answer.is_none()));
+    assert_eq!(answers.next().flatten().unwrap().unwrap_err().kind(), StoreErrorKind::Full);
+}
+
+#[tokio::test]
+async fn a_dropped_store_leaves_no_connection_or_task() {
+    let cluster = Cluster::start();
+    let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    let store = connect(cluster.url()).await;
+    cluster.nodes()[2].kill();
+    eventually_async("it is noticed", async || store.health() == Health::Degraded).await;
+    assert!(tasks() > 0);
+    drop(store);
+    eventually_async("every task ends", async || tasks() == 0).await;
+    // The one that is left is asking.
+    let clients = || cluster.nodes()[0].info("clients")["connected_clients"].clone();
+    eventually_async("every connection closes", async || clients() == "1").await;
 }

@@ -53,6 +53,18 @@ fn sentinels_replace_a_killed_primary() {
 }
 
 #[test]
+fn sentinels_replace_a_frozen_primary() {
+    let sentinel = Sentinel::start();
+    let (mut drill, old) = (Drill::start(sentinel.url()), sentinel.primary());
+    old.freeze();
+    drill.end_doubt();
+    eventually("the replica is promoted", || sentinel.primary().addr() != old.addr());
+    drill.expect_recovery();
+    expect_one_new_primary_logged(&drill, sentinel.primary());
+    drill.finish(Data::PartlyLost);
+}
+
+#[test]
 fn a_planned_failover_is_followed_with_the_first_sentinel_frozen() {
     let sentinel = Sentinel::start();
     let drill = Drill::start(sentinel.url());

@@ -61,3 +61,24 @@ async fn a_policy_that_can_evict_counters_gets_one_warning() {
         assert!(lines.iter().all(|line| line.contains("WARN") && line.contains(policy)));
     }
 }
+
+#[tokio::test]
+async fn a_stall_of_this_process_is_not_taken_for_an_outage() {
+    let (redis, logs) = (Redis::start(), Logs::capture());
+    let store = connect(redis.url()).await;
+    let policy = Policy::from_yaml(&format!("store_timeout: 1s\nrules: [{RULE}]")).unwrap();
+    let limiter = Limiter::builder(policy).store(store).without_audit().build().unwrap();
+
+    // As when the whole host is paused: Redis answers only a little after this process wakes.
+    redis.freeze();
+    let stall = async {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        std::thread::sleep(Duration::from_secs(2));
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        redis.thaw();
+    };
+    let (late, ()) = tokio::join!(refusal(&limiter, "r", "user:a"), stall);
+    assert_eq!(late, Some(Reason::StoreUnavailable));
+    assert_eq!(refusal(&limiter, "r", "user:a").await, None);
+    assert_eq!(logs.lines_with("ERROR"), [""; 0]);
+}

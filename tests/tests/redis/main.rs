@@ -15,3 +15,4 @@ mod load;
 mod logging;
 mod outages;
 mod support;
+mod tls;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Job, Memory, Status};
 use crate::batch::{Answer, Batch, SCRIPT, Times};
@@ -13,6 +13,7 @@ use crate::failure::{Failure, USE_CLUSTER_URL};
 use crate::settings::{Settings, Shape};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+const LEAST_GRACE: Duration = Duration::from_millis(5);
 const TOO_SLOW: &str = "answers come after `store_timeout`; raise it, or add shards";
 
 pub(super) struct Session<'a> {
@@ -62,11 +63,14 @@ impl<'a> Session<'a> {
             try_join_all(calls).await.map(drop)
         };
         let mut calls = std::pin::pin!(calls);
-        match timeout(self.memory.patience(), &mut calls).await {
+        let patience = self.memory.patience();
+        let due = Instant::now() + patience;
+        match timeout_at(due, &mut calls).await {
             Ok(result) => result,
-            // If it was this process that stalled, the reply is waiting to be read.
+            // A timer that fires late shows that this process stalled, which is not Redis's fault.
             Err(_) => {
-                timeout(Duration::from_millis(5), calls).await.unwrap_or(Err(Failure::Silence))
+                let grace = due.elapsed().min(patience).max(LEAST_GRACE);
+                timeout(grace, calls).await.unwrap_or(Err(Failure::Silence))
             }
         }
     }
