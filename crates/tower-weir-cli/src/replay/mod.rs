@@ -180,7 +180,7 @@ fn play(
         move || log::read(inputs, parser, reorder, &progress, |batch| _ = sender.send(batch))
     })?;
     for batch in batches {
-        runtime.block_on(replay.play(&batch));
+        runtime.block_on(replay.play(batch));
         progress.set_message(replay.summary());
     }
     reader.join().map_err(|_| anyhow!("the thread that reads the logs failed"))?

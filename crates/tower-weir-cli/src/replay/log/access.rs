@@ -11,7 +11,7 @@ use http::header::{REFERER, USER_AGENT};
 use memchr::{memchr, memchr_iter, memchr2, memrchr};
 use tower_weir::policy::KeyPart;
 
-use super::entry::{self, Entry, Fact, Unreadable, is_present};
+use super::entry::{self, Arena, Entry, Fact, Unreadable, is_present};
 use super::fields::Parts;
 use super::time::Times;
 
@@ -27,7 +27,12 @@ impl Format {
         Self { referer: header(REFERER), agent: header(USER_AGENT) }
     }
 
-    pub(super) fn parse(&self, line: &[u8], times: &mut Times) -> Result<Entry, Unreadable> {
+    pub(super) fn parse(
+        &self,
+        line: &[u8],
+        times: &mut Times,
+        arena: &mut Arena,
+    ) -> Result<Entry, Unreadable> {
         // A caller chooses the user name, brackets and all, but a quote in it is escaped.
         let close = memchr_iter(b']', line).find(|at| line[at + 1..].starts_with(b" \""));
         let close = close.ok_or(Unreadable::Format)?;
@@ -50,7 +55,7 @@ impl Format {
 
         let time = times.parse(&line[open + 1..close])?;
         let (peer, user) = caller(&line[..open])?;
-        let (method, uri) = entry::request_line(&unescape(request))?;
+        let (method, uri) = entry::request_line(&unescape(request), arena)?;
         let mut facts = Vec::new();
         for (fact, value) in
             [(Some(Fact::User), user), (self.referer, referer), (self.agent, agent)]
@@ -65,7 +70,7 @@ impl Format {
             uri,
             status: entry::status(status),
             peer,
-            forwarded_for: entry::forwarded_for(&forwarded_for),
+            forwarded_for: entry::forwarded_for(&forwarded_for, arena),
             facts,
         })
     }

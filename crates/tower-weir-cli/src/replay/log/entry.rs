@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use bytes::{Bytes, BytesMut};
 use http::{HeaderValue, Method, StatusCode, Uri};
 
 pub(in crate::replay) struct Entry {
@@ -78,6 +79,24 @@ impl Entry {
     }
 }
 
+/// Packs the text of neighbouring entries together. An allocation for each, made on one thread
+/// and freed on another, would cost more than the limiter's decision.
+#[derive(Default)]
+pub(super) struct Arena(BytesMut);
+
+impl Arena {
+    /// Small, since one entry that waits in the reorder window keeps its whole block.
+    const BLOCK: usize = 1024;
+
+    fn keep(&mut self, text: &[u8]) -> Bytes {
+        if self.0.capacity() < text.len() {
+            self.0 = BytesMut::with_capacity(text.len().max(Self::BLOCK));
+        }
+        self.0.extend_from_slice(text);
+        self.0.split().freeze()
+    }
+}
+
 /// Logs write `-`, or nothing, for what a request did not have.
 pub(super) fn is_present(value: &[u8]) -> bool {
     !matches!(value, b"" | b"-")
@@ -97,20 +116,25 @@ pub(super) fn text(bytes: &[u8]) -> Cow<'_, str> {
 }
 
 /// Reads `GET /path HTTP/1.1`, with or without the version.
-pub(super) fn request_line(line: &[u8]) -> Result<(Method, Uri), Unreadable> {
+pub(super) fn request_line(line: &[u8], arena: &mut Arena) -> Result<(Method, Uri), Unreadable> {
     let space = memchr::memchr(b' ', line).ok_or(Unreadable::Request)?;
     let rest = &line[space + 1..];
     let target = match memchr::memrchr(b' ', rest) {
         Some(space) if rest[space + 1..].starts_with(b"HTTP/") => &rest[..space],
         _ => rest,
     };
-    request(&line[..space], target.trim_ascii())
+    request(&line[..space], target.trim_ascii(), arena)
 }
 
-pub(super) fn request(method: &[u8], target: &[u8]) -> Result<(Method, Uri), Unreadable> {
+pub(super) fn request(
+    method: &[u8],
+    target: &[u8],
+    arena: &mut Arena,
+) -> Result<(Method, Uri), Unreadable> {
     // The fragment means nothing to the limiter, and `Uri` would keep its bytes unseen.
     let target = &target[..memchr::memchr(b'#', target).unwrap_or(target.len())];
-    let parsed = Method::from_bytes(method).ok().zip(Uri::try_from(target).ok());
+    let parsed =
+        Method::from_bytes(method).ok().zip(Uri::from_maybe_shared(arena.keep(target)).ok());
     let has_path =
         |(method, uri): &(Method, Uri)| !uri.path().is_empty() || method == Method::CONNECT;
     parsed.filter(has_path).ok_or(Unreadable::Request)
@@ -136,6 +160,6 @@ pub(in crate::replay) fn peer(text: &[u8]) -> Result<Option<IpAddr>, Unreadable>
     }
 }
 
-pub(super) fn forwarded_for(text: &[u8]) -> Option<HeaderValue> {
-    HeaderValue::from_bytes(text).ok().filter(|_| is_present(text))
+pub(super) fn forwarded_for(text: &[u8], arena: &mut Arena) -> Option<HeaderValue> {
+    is_present(text).then(|| HeaderValue::from_maybe_shared(arena.keep(text)).ok())?
 }

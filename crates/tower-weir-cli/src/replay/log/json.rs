@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::entry::{self, Entry, Fact, Unreadable, is_present};
+use super::entry::{self, Arena, Entry, Fact, Unreadable, is_present};
 use super::fields::{self, FIELDS, Field, FieldMapping, Parts, Target};
 use super::time::Times;
 
@@ -58,16 +58,28 @@ impl Format {
         Self { names, parts: parts.all().len() }
     }
 
-    pub(super) fn parse(&self, line: &[u8], times: &mut Times) -> Result<Entry, Unreadable> {
+    pub(super) fn parse(
+        &self,
+        line: &[u8],
+        times: &mut Times,
+        arena: &mut Arena,
+    ) -> Result<Entry, Unreadable> {
         // nginx passes on bytes that are not UTF-8.
         let line = entry::text(line);
-        match self.parse_text(&line, times) {
-            Err(Unreadable::Json) if line.contains("\\x") => self.parse_text(&mend(&line), times),
+        match self.parse_text(&line, times, arena) {
+            Err(Unreadable::Json) if line.contains("\\x") => {
+                self.parse_text(&mend(&line), times, arena)
+            }
             parsed => parsed,
         }
     }
 
-    fn parse_text(&self, line: &str, times: &mut Times) -> Result<Entry, Unreadable> {
+    fn parse_text(
+        &self,
+        line: &str,
+        times: &mut Times,
+        arena: &mut Arena,
+    ) -> Result<Entry, Unreadable> {
         let mut slots = Slots((0..FIELDS.len() + self.parts).map(|_| None).collect());
         let walk = Walk { format: self, path: &mut Vec::with_capacity(64), slots: &mut slots };
         walk.over(line).map_err(|_| Unreadable::Json)?;
@@ -75,7 +87,7 @@ impl Format {
         let mut text = |field: Field| slots.take(field as usize).map(Value::into_text);
         let time = times.parse(text(Field::Time).ok_or(Unreadable::NoTime)?.as_bytes())?;
         // The request line comes first, since nginx's `uri` is decoded and may be rewritten.
-        let request = text(Field::Request).map(|line| entry::request_line(line.as_bytes()));
+        let request = text(Field::Request).map(|line| entry::request_line(line.as_bytes(), arena));
         let (method, uri) = match (request, text(Field::Method).zip(text(Field::Path))) {
             (Some(Ok(request)), _) => request,
             (_, Some((method, path))) => {
@@ -83,14 +95,14 @@ impl Format {
                 let target = query.map(|query| format!("{path}?{}", query.trim_start_matches('?')));
                 // Some servers log the path decoded.
                 let target = target.as_deref().unwrap_or(&path).replace(' ', "%20");
-                entry::request(method.to_ascii_uppercase().as_bytes(), target.as_bytes())?
+                entry::request(method.to_ascii_uppercase().as_bytes(), target.as_bytes(), arena)?
             }
             (request, None) => request.ok_or(Unreadable::NoRequest)??,
         };
         let status = text(Field::Status).and_then(|status| entry::status(status.as_bytes()));
         let peer = text(Field::Ip).map(|peer| entry::peer(peer.as_bytes())).transpose()?.flatten();
         let forwarded_for =
-            text(Field::ForwardedFor).and_then(|list| entry::forwarded_for(list.as_bytes()));
+            text(Field::ForwardedFor).and_then(|list| entry::forwarded_for(list.as_bytes(), arena));
         Ok(Entry { time, method, uri, status, peer, forwarded_for, facts: slots.into_facts() })
     }
 }

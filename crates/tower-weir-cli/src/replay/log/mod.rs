@@ -16,7 +16,7 @@ use std::collections::BinaryHeap;
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use self::entry::Unreadable;
+use self::entry::{Arena, Unreadable};
 pub(super) use self::entry::{Entry, Fact, peer};
 pub(super) use self::fields::{FieldMapping, Parts};
 pub(super) use self::input::Input;
@@ -52,6 +52,7 @@ pub(super) struct Sample {
 /// Reads a line of any format. Each line is judged alone, so one file can hold several.
 pub(super) struct Parser {
     times: time::Times,
+    arena: Arena,
     access: access::Format,
     json: json::Format,
 }
@@ -60,6 +61,7 @@ impl Parser {
     pub(super) fn new(parts: &Parts, mappings: &[FieldMapping]) -> Self {
         Self {
             times: time::Times::default(),
+            arena: Arena::default(),
             access: access::Format::new(parts),
             json: json::Format::new(parts, mappings),
         }
@@ -67,8 +69,8 @@ impl Parser {
 
     fn parse(&mut self, line: &[u8]) -> Result<Entry, Unreadable> {
         match line.first() {
-            Some(b'{') => self.json.parse(line, &mut self.times),
-            _ => self.access.parse(line, &mut self.times),
+            Some(b'{') => self.json.parse(line, &mut self.times, &mut self.arena),
+            _ => self.access.parse(line, &mut self.times, &mut self.arena),
         }
     }
 }

@@ -20,7 +20,7 @@ use self::player::Player;
 use self::tally::Verdict;
 pub(super) use self::tally::{Counts, Tally};
 pub(super) use self::timeline::Timeline;
-use super::log::{Entry, Fact, Parts};
+use super::log::{Batch, Entry, Fact, Parts};
 
 /// What every policy of a replay is played with.
 #[derive(Clone, Copy)]
@@ -90,9 +90,11 @@ impl<'a> Replay<'a> {
         Ok(Self { clock, player, baseline, results })
     }
 
-    pub(super) async fn play(&mut self, entries: &[Entry]) {
+    pub(super) async fn play(&mut self, entries: Batch) {
         let Results { traffic, timeline, tally, comparison } = &mut self.results;
+        // Each is freed as soon as it is played, while it is still in the cache.
         for entry in entries {
+            let entry = &entry;
             let now = traffic.add(entry);
             self.clock.set(Timestamp::from_micros(now));
             let bucket = timeline.at(now);
