@@ -28,6 +28,7 @@ fn a_quick_restart_keeps_what_was_saved() {
     let mut drill = Drill::start(redis.url());
     redis.shut_down();
     drill.end_doubt();
+    drill.wait_for_log("Redis is unavailable");
     redis.launch();
     drill.expect_recovery();
     drill.expect_one_outage_logged(&["LOADING"]);
@@ -38,6 +39,8 @@ fn a_quick_restart_keeps_what_was_saved() {
 fn a_restart_that_loses_the_data_costs_one_more_limit_at_most() {
     let redis = Redis::start();
     let drill = Drill::start(redis.url());
+    redis.kill();
+    drill.wait_for_log("Redis is unavailable");
     redis.restart_empty();
     drill.expect_recovery();
     drill.expect_one_outage_logged(&[]);
