@@ -15,14 +15,21 @@ use tower_weir_core::{Entry, Operation, Outcome, State, StoreError, StoreErrorKi
 
 use crate::connection::{self, Script};
 use crate::failure::Failure;
-use crate::request::{Plan, Request, action_code, algorithm_code};
+use crate::request::{Plan, Request};
+use crate::wire::action_code;
 
 pub(crate) static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(concat!(
         // With this line Redis refuses the whole script when it is full or read-only.
         "#!lua\n",
+        include_str!("lua/start.lua"),
+        // Lua makes every function anew at each call, so these are made only when one is needed.
+        "local function load_general()\n",
         include_str!("lua/counter.lua"),
         include_str!("lua/state.lua"),
+        include_str!("lua/general.lua"),
+        "end\n",
+        include_str!("lua/windows.lua"),
         include_str!("lua/batch.lua"),
     ))
 });
@@ -57,14 +64,17 @@ impl<'a> Batch<'a> {
         let mut keys = Vec::with_capacity(requests.len());
         let mut key_of_part = Vec::with_capacity(requests.len());
         let mut known_keys: HashMap<&[u8], usize> = HashMap::with_capacity(requests.len());
-        let mut known_plans: HashMap<&Plan, usize> = HashMap::new();
-        let mut plans = Vec::with_capacity(128 + requests.len() * 7);
-        let mut operations = Vec::with_capacity(requests.len() * 7);
-        plans.put_uint_le(times.not_after.map_or(0, Timestamp::as_micros), 7);
-        plans.put_uint_le(times.now.map_or(0, Timestamp::as_micros), 7);
-        plans.put_u16_le(0);
+        let mut known_plans: HashMap<&Plan, u32> = HashMap::new();
+        let mut wire = Vec::with_capacity(256 + requests.len() * 11);
+        let mut operations = Vec::with_capacity(requests.len() * 11);
+        wire.put_uint_le(times.not_after.map_or(0, Timestamp::as_micros), 7);
+        wire.put_uint_le(times.now.map_or(0, Timestamp::as_micros), 7);
+        wire.put_u32_le(0);
 
-        for request in &requests {
+        let mut last_plan: Option<(&Plan, u32)> = None;
+        for run in requests.chunk_by(|a, b| a == b) {
+            let request = run[0];
+            operations.put_u16_le(run.len() as u16);
             operations.put_u8(action_code(request.action));
             operations.put_u16_le(request.parts.len() as u16);
             for part in &request.parts {
@@ -72,19 +82,22 @@ impl<'a> Batch<'a> {
                     keys.push(part.key.clone());
                     keys.len() - 1
                 });
-                let next = known_plans.len();
-                let plan = *known_plans.entry(&part.plan).or_insert_with(|| {
-                    put_plan(&mut plans, &part.plan);
-                    next
-                });
+                let plan = match last_plan {
+                    Some((plan, position)) if *plan == part.plan => position,
+                    _ => *known_plans.entry(&part.plan).or_insert_with(|| part.plan.put(&mut wire)),
+                };
+                last_plan = Some((&part.plan, plan));
                 key_of_part.push(key);
                 operations.put_u16_le(key as u16 + 1);
-                operations.put_u16_le(plan as u16 + 1);
+                operations.put_u32_le(plan);
             }
+            let own = key_of_part.len() - request.parts.len()..key_of_part.len();
+            run[1..].iter().for_each(|_| key_of_part.extend_from_within(own.clone()));
         }
-        plans[14..16].copy_from_slice(&(known_plans.len() as u16).to_le_bytes());
-        plans.append(&mut operations);
-        Self { requests, keys, key_of_part, arguments: [plans.into()], times }
+        let first_operation = wire.len() as u32 + 1;
+        wire[14..18].copy_from_slice(&first_operation.to_le_bytes());
+        wire.append(&mut operations);
+        Self { requests, keys, key_of_part, arguments: [wire.into()], times }
     }
 
     /// A call that changes nothing, but fails for whatever reason a real one on `key` would.
@@ -119,24 +132,6 @@ impl<'a> Batch<'a> {
             );
         }
         Some(Answer { server_time, outcomes: Some(outcomes) })
-    }
-}
-
-fn put_plan(wire: &mut Vec<u8>, plan: &Plan) {
-    wire.put_uint_le(plan.cost, 6);
-    wire.put_u8(plan.shadow.into());
-    wire.put_u8(plan.near_limit);
-    wire.put_uint_le(plan.charged_at.map_or(0, Timestamp::as_micros), 7);
-    wire.put_u32_le(plan.ban.map_or(0, |ban| ban.after()));
-    wire.put_u32_le(plan.ban.map_or(0, |ban| ban.within().duration().as_secs() as u32));
-    wire.put_u32_le(plan.ban.map_or(0, |ban| ban.length().duration().as_secs() as u32));
-    wire.put_u16_le(plan.limits.len() as u16);
-    for limit in &plan.limits {
-        let is_month = limit.period() == tower_weir_core::Period::MONTH;
-        wire.put_u8(algorithm_code(limit.algorithm()));
-        wire.put_u32_le(if is_month { 0 } else { limit.period().duration().as_secs() as u32 });
-        wire.put_uint_le(limit.amount(), 6);
-        wire.put_uint_le(limit.capacity(), 6);
     }
 }
 

@@ -9,20 +9,20 @@ pub(crate) fn of(entry: &Entry<'_>) -> Bytes {
     let (namespace, subject, rule) =
         (entry.scope().namespace(), entry.subject(), entry.scope().rule());
     let mut key = Vec::with_capacity(namespace.len() + subject.len() + rule.len() + 4);
-    push_escaped(&mut key, namespace);
+    push_escaped(&mut key, namespace.as_bytes());
     key.extend_from_slice(b":{");
     push_escaped(&mut key, subject);
     key.extend_from_slice(b"}:");
-    push_escaped(&mut key, rule);
+    push_escaped(&mut key, rule.as_bytes());
     key.into()
 }
 
 /// With no brace left in a name, it can neither move the hash tag nor spell another's key.
-fn push_escaped(key: &mut Vec<u8>, name: &str) {
-    if !name.bytes().any(|byte| matches!(byte, b'{' | b'}' | b'~')) {
-        return key.extend_from_slice(name.as_bytes());
+fn push_escaped(key: &mut Vec<u8>, name: &[u8]) {
+    if name.iter().all(|byte| *byte < b'{') {
+        return key.extend_from_slice(name);
     }
-    for byte in name.bytes() {
+    for &byte in name {
         match byte {
             b'{' => key.extend_from_slice(b"~("),
             b'}' => key.extend_from_slice(b"~)"),

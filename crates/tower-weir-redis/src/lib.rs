@@ -37,6 +37,7 @@ mod store;
 mod stream;
 #[cfg(feature = "tls")]
 mod tls;
+mod wire;
 
 pub use settings::ConnectError;
 pub use store::RedisStore;

@@ -1,5 +1,6 @@
 //! An operation in a form that can wait in a queue.
 
+use std::hash::{Hash, Hasher};
 use std::sync::LazyLock;
 
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use tower_weir_core::{
 };
 
 use crate::key;
+use crate::wire::{action_code, algorithm_code};
 
 /// The wire form counts entries and limits in 16 bits.
 const MAX_ITEMS: usize = 10_000;
@@ -20,10 +22,17 @@ pub(crate) struct Request {
     pub(crate) parts: SmallVec<[Part; 1]>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Part {
     pub(crate) key: Bytes,
     pub(crate) plan: Plan,
+}
+
+/// Every request is hashed, and few that share a key differ in the rest.
+impl Hash for Part {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.key.hash(hasher);
+    }
 }
 
 /// All of an entry but whose it is. A batch sends each distinct plan once.
@@ -42,7 +51,7 @@ impl Request {
         let part = |entry: &Entry<'_>| Part {
             key: key::of(entry),
             plan: Plan {
-                limits: entry.limits().into(),
+                limits: SmallVec::from_slice(entry.limits()),
                 cost: entry.cost(),
                 ban: entry.ban(),
                 charged_at: entry.charged_at(),
@@ -74,12 +83,12 @@ impl Request {
 
     /// Roughly the microseconds for which the request holds Redis.
     pub(crate) fn weight(&self) -> usize {
-        let of_limit = |limit: &Limit| match limit.algorithm() {
-            Algorithm::Sliding => 12,
-            Algorithm::TokenBucket => 4,
-            _ => 2,
+        let of_limit = |limit: &Limit| if limit.algorithm() == Algorithm::Sliding { 16 } else { 5 };
+        let of_part = |Part { plan, .. }: &Part| match self.action {
+            Action::Charge if plan.has_short_form() => 5,
+            _ => 6 + plan.limits.iter().map(of_limit).sum::<usize>(),
         };
-        self.parts.len() * 3 + self.limits().map(of_limit).sum::<usize>()
+        self.parts.iter().map(of_part).sum()
     }
 
     /// Whether carrying it out can leave a subject with more room than before.
@@ -98,29 +107,5 @@ impl Plan {
             .with_charged_at(self.charged_at)
             .with_near_limit(self.near_limit)
             .with_shadow(self.shadow)
-    }
-}
-
-/// As in `lua/batch.lua`; 0 for one it does not know.
-pub(crate) fn action_code(action: Action) -> u8 {
-    match action {
-        Action::Charge => 1,
-        Action::Peek => 2,
-        Action::Record => 3,
-        Action::Refund => 4,
-        Action::Clear => 5,
-        Action::Reset => 6,
-        _ => 0,
-    }
-}
-
-/// As in `lua/counter.lua`; 0 for one it does not know.
-pub(crate) fn algorithm_code(algorithm: Algorithm) -> u8 {
-    match algorithm {
-        Algorithm::Fixed => 1,
-        Algorithm::Sliding => 2,
-        Algorithm::TokenBucket => 3,
-        Algorithm::Calendar => 4,
-        _ => 0,
     }
 }

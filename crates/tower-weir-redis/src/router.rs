@@ -115,7 +115,8 @@ impl Router {
                 break;
             }
             if !pause.is_zero() {
-                tokio::time::sleep(pause).await;
+                // Boxed, or every request would carry the timer's size.
+                Box::pin(tokio::time::sleep(pause)).await;
             }
         }
         Err(Failure::TryAgain)

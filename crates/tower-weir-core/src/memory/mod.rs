@@ -139,7 +139,7 @@ impl Shared {
     fn key(&self, entry: &Entry<'_>) -> Key {
         let hasher =
             SipHasher13::new_with_keys(self.secret[0] ^ entry.scope().fingerprint, self.secret[1]);
-        hasher.hash(entry.subject().as_bytes()).as_u64()
+        hasher.hash(entry.subject()).as_u64()
     }
 
     #[inline]
@@ -149,6 +149,7 @@ impl Shared {
 
     /// The general way, for new subjects and several entries. It works on copies so that a full
     /// store can refuse the operation whole.
+    #[inline(never)]
     fn apply_to_copies(&self, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
         let keys: SmallVec<[Key; 4]> =
             operation.entries().iter().map(|entry| self.key(entry)).collect();

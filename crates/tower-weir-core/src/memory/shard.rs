@@ -47,7 +47,7 @@ impl Shard {
     }
 
     /// Notes what a verdict says of how much a subject's state is worth keeping.
-    #[inline]
+    #[inline(always)]
     pub(super) fn rank(
         &mut self,
         slot: usize,
@@ -63,7 +63,7 @@ impl Shard {
             if usage.used > 0 && (!usage.fits || usage.used + entry.cost() > limit.capacity()) {
                 held_until = held_until.max(usage.resets_at);
             }
-            fill = fill.max(usage.used as f32 / limit.capacity().max(1) as f32);
+            fill = fill.max(usage.used as i64 as f32 / limit.capacity().max(1) as i64 as f32);
         }
         let slot = &mut self.slots[slot];
         let held_until = u32::try_from(held_until.div_ceil(SECOND)).unwrap_or(u32::MAX);

@@ -9,8 +9,17 @@ impl Operation<'_> {
     ///
     /// This defines what every store must do. Save each state whose verdict
     /// [has changed](Verdict::has_changed) it, until it [expires](State::expires_at).
-    #[inline]
+    #[inline(always)]
     pub fn apply_to(&self, states: &mut [State], now: Timestamp) -> Outcome {
+        if let (Action::Charge, [entry], [state]) = (self.action(), self.entries(), &mut *states)
+            && let Some(verdict) = state.charge_open_windows(entry, now.0)
+        {
+            return Outcome::of_one(now, verdict);
+        }
+        self.apply_in_full(states, now)
+    }
+
+    fn apply_in_full(&self, states: &mut [State], now: Timestamp) -> Outcome {
         let mut outcome = Outcome::new(now, []);
         let mut admitted = true;
         for (entry, state) in self.entries().iter().zip(states.iter_mut()) {
@@ -91,8 +100,7 @@ impl State {
             usage.used = counter.used(limit, now);
             usage.resets_at = counter.falls_to(limit, 0);
             let left = limit.capacity().saturating_sub(usage.used);
-            usage.near =
-                !counter.warned && left * 100 < limit.capacity() * u64::from(entry.near_limit());
+            usage.near = !counter.warned && entry.is_near(limit, left);
             counter.warned |= usage.near;
             (self.stamp, verdict.changed) = (now, true);
         }

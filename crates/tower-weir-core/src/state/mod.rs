@@ -10,6 +10,7 @@ mod bucket;
 mod codec;
 mod counter;
 mod sliding;
+mod usual;
 
 use smallvec::SmallVec;
 

@@ -21,15 +21,15 @@ pub use reply::Reply;
 /// ```
 /// use std::collections::HashMap;
 /// use std::sync::Mutex;
-/// use tower_weir_core::{Clock, Entry, Operation, Reply, State, Store, SystemClock};
+/// use tower_weir_core::{Clock, Entry, Operation, Reply, Scope, State, Store, SystemClock};
 ///
 /// /// Exact, though it never frees anything.
 /// #[derive(Debug, Default)]
-/// struct Simple(Mutex<HashMap<[String; 3], State>>);
+/// struct Simple(Mutex<HashMap<(Scope, Vec<u8>), State>>);
 ///
 /// impl Store for Simple {
 ///     fn apply(&self, operation: &Operation<'_>) -> Reply {
-///         let key = |e: &Entry| [e.scope().namespace(), e.scope().rule(), e.subject()].map(String::from);
+///         let key = |e: &Entry| (e.scope().clone(), e.subject().to_vec());
 ///         let keys: Vec<_> = operation.entries().iter().map(key).collect();
 ///         let mut map = self.0.lock().unwrap();
 ///         let mut states: Vec<_> = keys.iter().map(|k| map.remove(k).unwrap_or_default()).collect();

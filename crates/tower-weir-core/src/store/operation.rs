@@ -98,7 +98,7 @@ impl Scope {
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
     scope: &'a Scope,
-    subject: &'a str,
+    subject: &'a [u8],
     limits: &'a [Limit],
     cost: u64,
     ban: Option<Ban>,
@@ -110,10 +110,14 @@ pub struct Entry<'a> {
 impl<'a> Entry<'a> {
     /// An entry that costs one unit. No two of its limits may have the same period.
     #[inline]
-    pub fn new(scope: &'a Scope, subject: &'a str, limits: &'a [Limit]) -> Self {
+    pub fn new(
+        scope: &'a Scope,
+        subject: &'a (impl AsRef<[u8]> + ?Sized),
+        limits: &'a [Limit],
+    ) -> Self {
         Self {
             scope,
-            subject,
+            subject: subject.as_ref(),
             limits,
             cost: 1,
             ban: None,
@@ -165,9 +169,9 @@ impl<'a> Entry<'a> {
         self.scope
     }
 
-    /// The subject. Treat it as a caller's text.
+    /// The subject. A caller chose some of its bytes.
     #[inline]
-    pub fn subject(&self) -> &'a str {
+    pub fn subject(&self) -> &'a [u8] {
         self.subject
     }
 
@@ -199,6 +203,11 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn near_limit(&self) -> u8 {
         self.near_limit
+    }
+
+    #[inline]
+    pub(crate) fn is_near(&self, limit: &Limit, left: u64) -> bool {
+        left * 100 < limit.capacity() * u64::from(self.near_limit)
     }
 
     /// When the charge to refund was made.

@@ -20,6 +20,11 @@ impl Outcome {
         outcome
     }
 
+    #[inline]
+    pub(crate) fn of_one(now: Timestamp, verdict: Verdict) -> Self {
+        Self { now, verdicts: SmallVec::from_const([verdict]) }
+    }
+
     /// The time on the store's clock. Waits are measured from it.
     #[inline]
     pub fn now(&self) -> Timestamp {
@@ -40,7 +45,7 @@ impl Outcome {
 }
 
 /// How one [`Entry`](crate::Entry) fared.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub(crate) at: u64,
     pub(crate) banned_until: Option<u64>,
@@ -49,6 +54,14 @@ pub struct Verdict {
     pub(crate) shadow: bool,
     pub(crate) charged: bool,
     pub(crate) changed: bool,
+}
+
+impl Clone for Verdict {
+    #[inline]
+    fn clone(&self) -> Self {
+        // The derived one would copy the usages one at a time.
+        Self { usages: SmallVec::from_slice(&self.usages), ..*self }
+    }
 }
 
 impl Verdict {

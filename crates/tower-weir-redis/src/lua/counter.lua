@@ -1,8 +1,6 @@
 -- One period's usage under each algorithm. The twin of `state` in tower-weir-core: the
 -- conformance suite holds the two to the same decisions.
 --
--- Numbers are doubles, exact up to 2^53. Times are microseconds since the epoch.
---
 -- A counter has `kind`, `warned`, `id`, `opened`, `time` and `count` as they are stored. A sliding
 -- one adds `slots` (end, units, end, units, ...), and a bucket adds `progress` and `rate`.
 

@@ -1,10 +1,7 @@
 -- The value of one key: a list of counters, with the `stamp` of its last write. The format is
 -- described in `state/codec.rs` of tower-weir-core, which accepts exactly what `decode` does.
 
-local pack, unpack_from = struct.pack, struct.unpack
-
-local HEADER, COUNTER, SLOT, REFILL = '<I2I7', '<BBI4I7I7I6', '<I7I6', '<I6I6'
-local FORMAT = 0x0157 -- "W", version 1
+local HEADER, COUNTER, SLOT, REFILL = '<I2I7', '<BBI4I7I7I6', 'I7I6', '<I6I6'
 local STRIKES, BAN = 0x40000001, 0x40000002
 local LONGEST, LATEST = 366 * DAY, 7258118400e6
 
@@ -41,7 +38,7 @@ local function decode(value)
       if time > stamp + (id == 0 and 31 * DAY or span) then return end
     elseif kind == SLIDING then
       if time ~= 0 or count > 17 or at + 13 * count - 1 > size then return end
-      local slots = { unpack_from(SLOT:rep(count), value, at) }
+      local slots = { unpack_from('<' .. SLOT:rep(count), value, at) }
       at = table.remove(slots)
       for i = 1, #slots, 2 do
         if slots[i] < (slots[i - 2] or 0) or slots[i] > stamp + span or slots[i + 1] == 0 then return end
@@ -63,10 +60,16 @@ local function decode(value)
   return state
 end
 
+local function by_id(a, b)
+  return a.id < b.id
+end
+
 -- Returns the value without the counters that have run out, and when the last of the rest will.
 local function encode(state)
   local stamp, expiry = state.stamp, 0
   local value = pack(HEADER, FORMAT, stamp)
+  -- The order that `windows.lua` looks for.
+  table.sort(state, by_id)
   for i = 1, #state do
     local c = state[i]
     local kind, ends = c.kind, expiry_of(c)

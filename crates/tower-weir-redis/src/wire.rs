@@ -1,0 +1,100 @@
+//! A plan as the script reads it. The layout is described in `lua/start.lua`.
+
+use bytes::BufMut;
+use tower_weir_core::{Action, Algorithm, Limit, Period, Timestamp};
+
+use crate::request::Plan;
+
+const SECOND: f64 = 1e6;
+const DAY: u32 = 86_400;
+
+impl Plan {
+    /// Appends the plan, and returns its position as Lua counts.
+    pub(crate) fn put(&self, wire: &mut Vec<u8>) -> u32 {
+        let position = wire.len() as u32 + 1;
+        self.short_form().unwrap_or_default().into_iter().for_each(|field| wire.put_f64_le(field));
+        wire.put_uint_le(self.cost, 6);
+        wire.put_u8(self.shadow.into());
+        wire.put_u8(self.near_limit);
+        wire.put_uint_le(self.charged_at.map_or(0, Timestamp::as_micros), 7);
+        wire.put_u32_le(self.ban.map_or(0, |ban| ban.after()));
+        wire.put_u32_le(self.ban.map_or(0, |ban| seconds(ban.within())));
+        wire.put_u32_le(self.ban.map_or(0, |ban| seconds(ban.length())));
+        wire.put_u16_le(self.limits.len() as u16);
+        for limit in &self.limits {
+            wire.put_u8(algorithm_code(limit.algorithm()));
+            wire.put_u32_le(id(limit));
+            wire.put_uint_le(limit.amount(), 6);
+            wire.put_uint_le(limit.capacity(), 6);
+        }
+        position
+    }
+
+    /// Whether `lua/windows.lua` can charge it.
+    pub(crate) fn has_short_form(&self) -> bool {
+        let is_window =
+            |limit: &Limit| matches!(limit.algorithm(), Algorithm::Fixed | Algorithm::Calendar);
+        self.cost > 0 && matches!(self.limits.len(), 1 | 2) && self.limits.iter().all(is_window)
+    }
+
+    /// What `lua/windows.lua` needs, worked out here so that Redis need not.
+    fn short_form(&self) -> Option<[f64; 13]> {
+        let mut limits = self.has_short_form().then(|| self.limits.clone())?;
+        limits.sort_unstable_by_key(id);
+        let mut fields = [0.0; 13];
+        // A denial under a shadow or a ban takes more than saying no.
+        fields[0] =
+            if self.shadow || self.ban.is_some() { -(self.cost as f64) } else { self.cost as f64 };
+        for (limit, fields) in limits.iter().zip(fields[1..].as_chunks_mut().0) {
+            let (id, capacity) = (id(limit), limit.capacity());
+            let lead = match limit.algorithm() {
+                // Weeks start on Monday; the epoch was a Thursday.
+                Algorithm::Calendar if id.is_multiple_of(7 * DAY) => f64::from(3 * DAY) * SECOND,
+                Algorithm::Calendar => 0.0,
+                _ => -1.0,
+            };
+            *fields = [
+                (u64::from(id) << 16 | 1) as f64,
+                f64::from(if id == 0 { 31 * DAY } else { id }) * SECOND,
+                f64::from(id) * SECOND,
+                lead,
+                (capacity - (capacity * u64::from(self.near_limit)).div_ceil(100)) as f64,
+                capacity as f64,
+            ];
+        }
+        Some(fields)
+    }
+}
+
+fn seconds(period: Period) -> u32 {
+    period.duration().as_secs() as u32
+}
+
+/// The name of a limit's counter in stored state.
+fn id(limit: &Limit) -> u32 {
+    if limit.period() == Period::MONTH { 0 } else { seconds(limit.period()) }
+}
+
+/// As in `lua/general.lua`; 0 for one it does not know.
+pub(crate) fn action_code(action: Action) -> u8 {
+    match action {
+        Action::Charge => 1,
+        Action::Peek => 2,
+        Action::Record => 3,
+        Action::Refund => 4,
+        Action::Clear => 5,
+        Action::Reset => 6,
+        _ => 0,
+    }
+}
+
+/// As in `lua/counter.lua`; 0 for one it does not know.
+pub(crate) fn algorithm_code(algorithm: Algorithm) -> u8 {
+    match algorithm {
+        Algorithm::Fixed => 1,
+        Algorithm::Sliding => 2,
+        Algorithm::TokenBucket => 3,
+        Algorithm::Calendar => 4,
+        _ => 0,
+    }
+}
