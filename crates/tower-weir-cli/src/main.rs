@@ -17,6 +17,10 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+/// `replay` frees on one thread what another allocated, at which the system allocator is slow.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Try, check, explain and replay tower-weir policies, and inspect live counters.
 #[derive(Parser)]
 #[command(name = "weir", version, max_term_width = 100)]

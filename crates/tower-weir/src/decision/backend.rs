@@ -42,7 +42,7 @@ impl Backend {
     }
 
     /// Asks the store about the items that are due, unless the request is refused already.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn ask(
         &self,
         decision: &Decision,
@@ -54,17 +54,26 @@ impl Backend {
                 self.store.apply(&Operation::new(action, &[item.entry()]).with_timeout(timeout))
             });
         }
+        self.ask_of_several(decision, action, timeout)
+    }
+
+    fn ask_of_several(
+        &self,
+        decision: &Decision,
+        action: Action,
+        timeout: Duration,
+    ) -> Option<Reply> {
         let entries: SmallVec<[_; 4]> =
             decision.items.iter().filter(|item| is_due(item)).map(Item::entry).collect();
         let needed = !entries.is_empty() && !decision.is_opposed();
         needed.then(|| self.store.apply(&Operation::new(action, &entries).with_timeout(timeout)))
     }
 
-    pub(crate) async fn wait(mut reply: Reply, deadline: Instant) -> Answer {
+    pub(crate) async fn wait(reply: &mut Reply, started: Instant, deadline: Instant) -> Answer {
         if let Some(answer) = reply.take_ready() {
             return answer;
         }
-        let started = Instant::now();
+
         let late =
             |_| Err(StoreError::new(StoreErrorKind::Timeout, "no answer within `store_timeout`"));
         let answer = timeout_at(deadline, reply).await.unwrap_or_else(late);
@@ -73,7 +82,7 @@ impl Backend {
     }
 
     /// Gives the items that were due the store's answer.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn absorb(&self, decision: &mut Decision, answer: &Answer) {
         let due = decision.items.iter_mut().filter(|item| is_due(item));
         match answer {
@@ -160,9 +169,10 @@ impl Decision {
             let mut reply =
                 store.apply(&Operation::new(action, &[item.entry()]).with_timeout(rule.timeout));
             // Tasks of their own, so that they run together and outlive a caller who goes away.
-            let answer = reply
-                .take_ready()
-                .ok_or_else(|| tokio::spawn(Backend::wait(reply, Instant::now() + rule.timeout)));
+            let (now, timeout) = (Instant::now(), rule.timeout);
+            let answer = reply.take_ready().ok_or_else(|| {
+                tokio::spawn(async move { Backend::wait(&mut reply, now, now + timeout).await })
+            });
             replies.push((position, local, answer));
         }
         for (position, local, answer) in replies {
@@ -181,7 +191,7 @@ impl Decision {
 }
 
 /// An item for which a faulty store gave no verdict has failed.
-#[inline]
+#[inline(always)]
 fn take_verdicts<'a>(items: impl Iterator<Item = &'a mut Item>, outcome: &Outcome, local: bool) {
     let mut verdicts = outcome.verdicts().iter();
     for item in items {

@@ -62,6 +62,7 @@ impl Item {
         }
     }
 
+    #[inline]
     pub(crate) fn is_charged(&self) -> bool {
         self.verdict().is_some_and(Verdict::is_charged)
     }
@@ -75,7 +76,7 @@ impl Item {
     #[inline]
     pub(super) fn entry(&self) -> Entry<'_> {
         let rule = self.rule();
-        Entry::new(&self.quota.rule.scope, self.subject.as_str(), &self.quota.limits)
+        Entry::new(&self.quota.rule.scope, self.subject.as_bytes(), &self.quota.limits)
             .with_cost(self.cost)
             .with_ban(rule.ban)
             .with_shadow(rule.shadow)
@@ -102,14 +103,15 @@ impl Item {
 
     #[inline]
     pub(crate) fn limits(&self) -> impl Iterator<Item = LimitStatus<'_>> {
-        let counted = match &self.standing {
-            Standing::Counted { verdict, now, .. } => Some((verdict, *now)),
-            _ => None,
+        let (verdict, now) = match &self.standing {
+            Standing::Counted { verdict, now, .. } => (Some(verdict), *now),
+            _ => (None, Timestamp::default()),
         };
-        let count =
-            counted.map_or(0, |(verdict, _)| verdict.usages().len().min(self.quota.limits.len()));
-        (0..count).filter_map(move |index| {
-            counted.map(|(verdict, now)| LimitStatus::new(self, verdict, index, now))
+        let (usages, banned_until) =
+            verdict.map_or((&[][..], None), |verdict| (verdict.usages(), verdict.banned_until()));
+        let (quota, charged) = (&*self.quota, self.is_charged());
+        usages.iter().zip(&quota.limits).zip(&quota.labels).map(move |((usage, limit), label)| {
+            LimitStatus { item: self, limit, label, usage, banned_until, charged, now }
         })
     }
 }

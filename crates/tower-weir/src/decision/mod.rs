@@ -18,7 +18,7 @@ pub(crate) use item::{Item, Standing};
 pub(crate) use quota::{ActiveRule, CostFn, Quotas};
 pub(crate) use refusal::Exceeded;
 pub use refusal::{Reason, Refusal};
-use smallvec::SmallVec;
+
 pub use status::LimitStatus;
 
 use crate::Caller;
@@ -41,8 +41,8 @@ use crate::Caller;
 #[derive(Clone, Default)]
 #[must_use = "a decision does nothing unless the caller heeds it"]
 pub struct Decision {
-    /// One for each rule.
-    pub(crate) items: SmallVec<[Item; 1]>,
+    /// One for each rule. They are on the heap since a decision is moved often, which costs more.
+    pub(crate) items: Vec<Item>,
     pub(crate) refusal: Option<Box<Refusal>>,
     pub(crate) caller: Option<Arc<Caller>>,
 }
@@ -74,7 +74,7 @@ impl Decision {
     /// nothing was counted: the caller is unlimited or bypassed, or the store failed.
     #[inline]
     pub fn tightest(&self) -> Option<LimitStatus<'_>> {
-        LimitStatus::tightest(self.limits())
+        self.limits().reduce(LimitStatus::or_tighter)
     }
 
     /// The tier whose limits applied, else the caller's own, in lower case.
@@ -120,7 +120,7 @@ impl Decision {
             refusals.reduce(|longest, next| if next.outranks(&longest) { next } else { longest });
         if let Some(refusal) = &mut refusal {
             let denying = objectors().flat_map(Item::limits).filter(LimitStatus::is_denied);
-            refusal.violated = denying.map(|limit| limit.label().name.clone()).collect();
+            refusal.violated = denying.map(|limit| limit.label.name.clone()).collect();
         }
         self.refusal = refusal.map(Box::new);
     }

@@ -8,20 +8,33 @@ use crate::identity::{Facts, Found, Who};
 use crate::policy::{Bypass, KeyPart, OnMissing, OnStoreError};
 
 impl Quotas {
-    #[inline]
-    pub(crate) fn plan(&self, facts: &Facts<'_>, bypass: &Bypass, action: Action) -> Item {
+    /// The limits and cost, for a subject that [`Item::plan`] has yet to name.
+    #[inline(always)]
+    pub(crate) fn item(&self, facts: &Facts<'_>) -> Item {
         let (rule, input) = (&*self.rule, facts.input);
         let computed = || Some(rule.cost.as_ref()?(input.head.as_ref()?));
-        let mut item = Item {
+        Item {
             quota: self.of(facts.who.caller.as_deref()),
             subject: Subject::new(),
             cost: input.cost.or_else(computed).unwrap_or(rule.rule.cost),
             standing: Standing::Due,
             key_type: KeyType::Declared,
             inherited: false,
-            undone: (!rule.rule.refund_on.is_empty() || !rule.rule.reset_on.is_empty())
-                .then(Default::default),
-        };
+            undone: rule.settles.then(Default::default),
+        }
+    }
+}
+
+impl Item {
+    /// Names the subject, and says whether the store is to be asked.
+    #[inline(always)]
+    pub(crate) fn plan(
+        &mut self,
+        rule: &ActiveRule,
+        facts: &Facts<'_>,
+        bypass: &Bypass,
+        action: Action,
+    ) {
         let in_doubt = facts.who.incomplete && rule.needs_identity;
         // Local counting goes on with what is known, and at worst that is the address.
         let on_missing = if in_doubt && rule.on_store_error == OnStoreError::Local {
@@ -29,31 +42,31 @@ impl Quotas {
         } else {
             rule.rule.on_missing
         };
-        match input.subject {
-            Some(subject) => item.subject.push(subject),
-            None => item.name_subject(rule, facts, on_missing),
+        match (facts.input.subject, &rule.rule.key[..]) {
+            (Some(subject), _) => self.subject.push(subject),
+            (None, [KeyPart::Ip]) if facts.who.ip.is_some() => {
+                self.subject.push_address(facts.who.ip, rule.prefixes)
+            }
+            (None, _) => self.name_subject(rule, facts, on_missing),
         }
 
         // With the address standing in, only a part with two values is missing. It has no subject
         // to count locally, so it stays refused.
         let has_two_values = on_missing == OnMissing::Ip
-            && input.head.is_some()
-            && matches!(item.standing, Standing::Missing(_));
-        if in_doubt && !has_two_values && !is_bypassed(bypass, facts.who, rule.rule.floor) {
-            item.standing = Standing::Failed;
+            && facts.input.head.is_some()
+            && matches!(self.standing, Standing::Missing(_));
+        let is_bypassed = rule.has_bypass && is_bypassed(bypass, facts.who, rule.rule.floor);
+        if in_doubt && !has_two_values && !is_bypassed {
+            self.standing = Standing::Failed;
         } else if action == Action::Reset {
             // Counters from before a bypass or an unlimited tier can still be cleared.
-        } else if is_bypassed(bypass, facts.who, rule.rule.floor) {
-            item.standing = Standing::Bypassed;
-        } else if item.quota.limits.is_empty() && matches!(item.standing, Standing::Due) {
-            item.standing = Standing::Unlimited;
+        } else if is_bypassed {
+            self.standing = Standing::Bypassed;
+        } else if self.quota.limits.is_empty() && matches!(self.standing, Standing::Due) {
+            self.standing = Standing::Unlimited;
         }
-        item
     }
-}
 
-impl Item {
-    #[inline]
     fn name_subject(&mut self, rule: &ActiveRule, facts: &Facts<'_>, on_missing: OnMissing) {
         let who = facts.who;
         let user = who.get(|caller| &caller.user);
@@ -111,7 +124,6 @@ impl Item {
     }
 }
 
-#[inline]
 fn is_bypassed(bypass: &Bypass, who: &Who, is_floor: bool) -> bool {
     let by_caller = who.caller.as_deref().is_some_and(|caller| {
         let is_in = |names: &std::collections::BTreeSet<String>, name: &Option<String>| {

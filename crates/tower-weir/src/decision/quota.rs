@@ -8,7 +8,9 @@ use tower_weir_core::{Limit, Scope};
 
 use super::Backend;
 use super::subject::KeyType;
-use crate::policy::{BodyFormat, Families, KeyPart, OnStoreError, Prefixes, Rule, Settings};
+use crate::policy::{
+    BodyFormat, Bypass, Families, KeyPart, OnStoreError, Prefixes, Rule, Settings,
+};
 use crate::{Caller, RequestHead};
 
 pub(crate) type CostFn = Arc<dyn Fn(&RequestHead<'_>) -> u64 + Send + Sync>;
@@ -28,6 +30,9 @@ pub(crate) struct ActiveRule {
     pub(crate) on_store_error: OnStoreError,
     /// Whether it matters to this rule who the caller is.
     pub(crate) needs_identity: bool,
+    /// Whether it has `refund_on` or `reset_on`.
+    pub(crate) settles: bool,
+    pub(super) has_bypass: bool,
     pub(super) key_types: [String; 3],
 }
 
@@ -53,7 +58,7 @@ pub(crate) struct Label {
     pub(crate) limit_type: String,
     /// Like `login.per_15m`.
     pub(crate) name: String,
-    pub(crate) max: HeaderValue,
+
     /// Its item of `RateLimit-Policy`.
     pub(crate) policy: HeaderValue,
 }
@@ -71,7 +76,7 @@ impl Quota {
             );
             // A rule's name has been checked to be plain ASCII.
             let policy = HeaderValue::try_from(policy).unwrap_or(HeaderValue::from_static(""));
-            Label { limit_type, name, max: limit.capacity().into(), policy }
+            Label { limit_type, name, policy }
         };
         Arc::new(Self {
             rule: rule.clone(),
@@ -113,6 +118,8 @@ impl Quotas {
             headers: settings.headers,
             on_store_error: own.on_store_error.unwrap_or(settings.on_store_error),
             needs_identity: !own.tiers.is_empty() || own.key.iter().any(KeyPart::is_identity),
+            settles: !own.refund_on.is_empty() || !own.reset_on.is_empty(),
+            has_bypass: settings.bypass != Bypass::default(),
             key_types: KeyType::labels(&own.key),
         });
         let tiers: HashMap<_, _> = own
@@ -131,9 +138,12 @@ impl Quotas {
         Self { rule, tiers, otherwise }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn of(&self, caller: Option<&Caller>) -> Arc<Quota> {
-        let Some(caller) = caller else { return self.otherwise.clone() };
+        caller.map_or_else(|| self.otherwise.clone(), |caller| self.of_known(caller))
+    }
+
+    fn of_known(&self, caller: &Caller) -> Arc<Quota> {
         match caller.own_limits(&self.rule.rule.name) {
             Some(limits) => Quota::new(&self.rule, None, limits),
             None => caller

@@ -69,7 +69,7 @@ impl Refusal {
     /// One rule's refusal, if it objects.
     pub(crate) fn of(item: &Item, accept_language: &str) -> Option<Self> {
         let (mut reason, rule) = (item.objection()?, item.rule());
-        let exceeded = LimitStatus::tightest(item.limits()).map(|limit| {
+        let exceeded = item.limits().reduce(LimitStatus::or_tighter).map(|limit| {
             let retry_after = (!limit.is_hopeless()).then(|| limit.reset_seconds());
             let (limit_type, current, max) = match rule.ban.filter(|_| limit.waits_for_ban()) {
                 Some(ban) => ("ban", ban.after().into(), ban.after().into()),

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use serde::ser::{Serialize, SerializeStruct, Serializer};
-use tower_weir_core::{Limit, Timestamp, Usage, Verdict};
+use tower_weir_core::{Limit, Timestamp, Usage};
 
 use super::Item;
 use super::quota::Label;
@@ -15,18 +15,16 @@ use super::quota::Label;
 /// `reset_after` (seconds) and `banned`.
 #[derive(Clone, Copy)]
 pub struct LimitStatus<'a> {
-    item: &'a Item,
-    verdict: &'a Verdict,
-    index: usize,
-    now: Timestamp,
+    pub(super) item: &'a Item,
+    pub(super) limit: &'a Limit,
+    pub(crate) label: &'a Label,
+    pub(crate) usage: &'a Usage,
+    pub(super) banned_until: Option<Timestamp>,
+    pub(super) charged: bool,
+    pub(super) now: Timestamp,
 }
 
 impl<'a> LimitStatus<'a> {
-    #[inline]
-    pub(super) fn new(item: &'a Item, verdict: &'a Verdict, index: usize, now: Timestamp) -> Self {
-        Self { item, verdict, index, now }
-    }
-
     /// The rule's name.
     pub fn rule(&self) -> &'a str {
         &self.item.rule().name
@@ -40,24 +38,24 @@ impl<'a> LimitStatus<'a> {
     /// The limit.
     #[inline]
     pub fn limit(&self) -> Limit {
-        self.item.quota.limits[self.index]
+        *self.limit
     }
 
     /// The period's name, like `per_minute` or `per_15m`.
     pub fn limit_type(&self) -> &'a str {
-        &self.label().limit_type
+        &self.label.limit_type
     }
 
     /// The most that can be in use: the amount, or a token bucket's burst.
     #[inline]
     pub fn max(&self) -> u64 {
-        self.limit().capacity()
+        self.limit.capacity()
     }
 
     /// Units in use, with this request's if it was charged.
     #[inline]
     pub fn used(&self) -> u64 {
-        self.usage().used()
+        self.usage.used()
     }
 
     /// Units left; none during a ban.
@@ -80,28 +78,18 @@ impl<'a> LimitStatus<'a> {
     /// Whether this limit, or a ban under its rule, stands against the request.
     #[inline]
     pub fn is_denied(&self) -> bool {
-        !self.verdict.is_charged() && (!self.usage().fits() || self.is_banned())
+        !self.charged && (!self.usage.fits() || self.is_banned())
     }
 
     /// Whether the subject is banned under the rule.
     #[inline]
     pub fn is_banned(&self) -> bool {
-        self.verdict.banned_until().is_some()
-    }
-
-    #[inline]
-    pub(crate) fn label(&self) -> &'a Label {
-        &self.item.quota.labels[self.index]
-    }
-
-    #[inline]
-    pub(crate) fn usage(&self) -> &'a Usage {
-        &self.verdict.usages()[self.index]
+        self.banned_until.is_some()
     }
 
     #[inline]
     fn resets_at(&self) -> Timestamp {
-        match (self.verdict.banned_until(), self.usage()) {
+        match (self.banned_until, self.usage) {
             (Some(ends), usage) => usage.retry_at().map_or(ends, |retry_at| retry_at.max(ends)),
             (None, usage) => usage.resets_at(),
         }
@@ -116,30 +104,29 @@ impl<'a> LimitStatus<'a> {
     /// Rounded up, and at least 1 for a denial.
     #[inline]
     pub(crate) fn reset_seconds(&self) -> u64 {
-        let after = self.reset_after();
-        (after.as_secs() + u64::from(after.subsec_nanos() > 0)).max(self.is_denied().into())
+        let micros = self.resets_at().as_micros().saturating_sub(self.now.as_micros());
+        micros.div_ceil(1_000_000).max(self.is_denied().into())
     }
 
     /// Whether the cost would not fit even if nothing were in use.
     #[inline]
     pub(super) fn is_hopeless(&self) -> bool {
-        !self.usage().fits() && self.usage().retry_at().is_none()
+        !self.usage.fits() && self.usage.retry_at().is_none()
     }
 
     /// Whether it is the ban, and not this limit, that makes the wait so long.
     pub(super) fn waits_for_ban(&self) -> bool {
-        !self.is_hopeless() && self.verdict.banned_until() == Some(self.resets_at())
+        !self.is_hopeless() && self.banned_until == Some(self.resets_at())
     }
 
-    /// The first of those that deny for longest, else of those with least left.
-    #[inline]
-    pub(crate) fn tightest(limits: impl Iterator<Item = Self>) -> Option<Self> {
+    /// Of the two, the one that denies for longer, else has less left; this one if they are alike.
+    pub(crate) fn or_tighter(self, other: Self) -> Self {
         let rank = |limit: &Self| match limit.is_denied() {
             true if limit.is_hopeless() => (2, 0, Duration::ZERO),
             true => (1, 0, limit.reset_after()),
             false => (0, u64::MAX - limit.remaining(), limit.reset_after()),
         };
-        limits.reduce(|tightest, next| if rank(&next) > rank(&tightest) { next } else { tightest })
+        if rank(&other) > rank(&self) { other } else { self }
     }
 }
 
@@ -164,7 +151,7 @@ impl Serialize for LimitStatus<'_> {
 impl fmt::Debug for LimitStatus<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("LimitStatus")
-            .field("name", &self.label().name)
+            .field("name", &self.label.name)
             .field("used", &self.used())
             .field("max", &self.max())
             .field("reset_after", &self.reset_after())

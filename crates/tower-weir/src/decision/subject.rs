@@ -7,7 +7,6 @@ use std::borrow::Cow;
 use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use arrayvec::ArrayString;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use sha2::{Digest, Sha256};
 
@@ -19,9 +18,25 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'|').add(b'#').add(b',');
 /// Most subjects are short enough to need no allocation.
 #[derive(Clone)]
 pub(crate) enum Subject {
-    Short(ArrayString<44>),
-    Long(String),
+    Short { len: u8, bytes: [u8; 46] },
+    Long(Vec<u8>),
 }
+
+/// Each octet's digits and a dot, and how many bytes that is.
+static OCTETS: [([u8; 4], u8); 256] = {
+    let (mut octets, mut octet) = ([([0; 4], 0); 256], 0);
+    while octet < 256 {
+        let [hundreds, tens, ones] =
+            [b'0' + (octet / 100) as u8, b'0' + (octet / 10 % 10) as u8, b'0' + (octet % 10) as u8];
+        octets[octet] = match octet {
+            0..10 => ([ones, b'.', 0, 0], 2),
+            10..100 => ([tens, ones, b'.', 0], 3),
+            _ => ([hundreds, tens, ones, b'.'], 4),
+        };
+        octet += 1;
+    }
+    octets
+};
 
 /// What a key came down to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,23 +65,35 @@ impl KeyType {
 impl Subject {
     #[inline]
     pub(super) fn new() -> Self {
-        Self::Short(ArrayString::new())
+        Self::Short { len: 0, bytes: [0; _] }
     }
 
     #[inline]
-    pub(crate) fn as_str(&self) -> &str {
+    pub(super) fn as_bytes(&self) -> &[u8] {
         match self {
-            Self::Short(text) => text,
-            Self::Long(text) => text,
+            Self::Short { len, bytes } => &bytes[..usize::from(*len)],
+            Self::Long(bytes) => bytes,
         }
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        // Only text is ever pushed.
+        std::str::from_utf8(self.as_bytes()).unwrap_or_default()
     }
 
     #[inline]
     pub(super) fn push(&mut self, more: &str) {
         match self {
-            Self::Short(text) if text.remaining_capacity() >= more.len() => text.push_str(more),
-            Self::Short(text) => *self = Self::Long([text.as_str(), more].concat()),
-            Self::Long(text) => text.push_str(more),
+            Self::Short { len, bytes } => {
+                match bytes.get_mut(usize::from(*len)..usize::from(*len) + more.len()) {
+                    Some(room) => {
+                        room.copy_from_slice(more.as_bytes());
+                        *len += more.len() as u8;
+                    }
+                    None => *self = Self::Long([self.as_bytes(), more.as_bytes()].concat()),
+                }
+            }
+            Self::Long(bytes) => bytes.extend_from_slice(more.as_bytes()),
         }
     }
 
@@ -108,37 +135,42 @@ impl Subject {
         let _ = write!(self, "#{half:032x}");
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_address(&mut self, address: Option<IpAddr>, prefixes: Prefixes) {
-        self.push("ip:");
+        // The usual case, at a tenth of the cost of `Display`.
+        if let (Self::Short { len: len @ 0, bytes }, Some(IpAddr::V4(address)), 32) =
+            (&mut *self, address, prefixes.v4)
+        {
+            bytes[..3].copy_from_slice(b"ip:");
+            let mut end = 3;
+            for (text, width) in address.octets().map(|octet| OCTETS[usize::from(octet)]) {
+                bytes[end..end + 4].copy_from_slice(&text);
+                end += usize::from(width);
+            }
+            *len = end as u8 - 1;
+        } else {
+            self.push_network(address, prefixes);
+        }
+    }
+
+    fn push_network(&mut self, address: Option<IpAddr>, Prefixes { v4, v6 }: Prefixes) {
         let _ = match address {
-            None => self.write_str("unknown"),
-            Some(IpAddr::V4(address)) if prefixes.v4 == 32 => {
-                // The usual case, at a tenth of the cost of `Display`.
-                let mut digits = itoa::Buffer::new();
-                for (separator, octet) in ["", ".", ".", "."].into_iter().zip(address.octets()) {
-                    self.push(separator);
-                    self.push(digits.format(octet));
-                }
-                Ok(())
-            }
-            Some(IpAddr::V4(address)) => {
+            None => write!(self, "ip:unknown"),
+            Some(IpAddr::V4(address)) if v4 < 32 => {
                 write!(
                     self,
-                    "{}/{}",
-                    Ipv4Addr::from_bits(address.to_bits() & u32::MAX << (32 - prefixes.v4)),
-                    prefixes.v4
+                    "ip:{}/{v4}",
+                    Ipv4Addr::from_bits(address.to_bits() & u32::MAX << (32 - v4))
                 )
             }
-            Some(IpAddr::V6(address)) if prefixes.v6 == 128 => write!(self, "{address}"),
-            Some(IpAddr::V6(address)) => {
+            Some(IpAddr::V6(address)) if v6 < 128 => {
                 write!(
                     self,
-                    "{}/{}",
-                    Ipv6Addr::from_bits(address.to_bits() & u128::MAX << (128 - prefixes.v6)),
-                    prefixes.v6
+                    "ip:{}/{v6}",
+                    Ipv6Addr::from_bits(address.to_bits() & u128::MAX << (128 - v6))
                 )
             }
+            Some(address) => write!(self, "ip:{address}"),
         };
     }
 }

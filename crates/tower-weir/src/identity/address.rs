@@ -24,7 +24,7 @@ pub(crate) enum Source {
     Peer,
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn find(
     settings: &ClientIp,
     peer: Option<IpAddr>,
@@ -40,8 +40,26 @@ pub(crate) fn find(
     if !trusted {
         return (peer.map(canonical), Source::UntrustedPeer);
     }
+    if let (AddressHeader::XForwardedFor, None | Some(1)) = (&settings.header, settings.hops)
+        && let Some(line) = headers.get_all(&X_FORWARDED_FOR).into_iter().next_back()
+        && let Some(client) = last_ipv4(line.as_bytes()).map(IpAddr::V4)
+        && !is_listed(client)
+    {
+        return (Some(client), Source::Header);
+    }
+    match from_header(settings, headers, &is_listed) {
+        Some(client) => (Some(canonical(client)), Source::Header),
+        None => (peer.map(canonical), Source::Peer),
+    }
+}
+
+fn from_header(
+    settings: &ClientIp,
+    headers: &HeaderMap,
+    is_listed: &dyn Fn(IpAddr) -> bool,
+) -> Option<IpAddr> {
     let lines = |name| headers.get_all(name).into_iter().rev().map(|line| line.as_bytes());
-    let client = match &settings.header {
+    match &settings.header {
         AddressHeader::XForwardedFor => pick(
             lines(&X_FORWARDED_FOR).flat_map(|line| line.rsplit(|byte| *byte == b',')),
             parse,
@@ -55,11 +73,28 @@ pub(crate) fn find(
             is_listed,
         ),
         AddressHeader::OneValue(name) => lines(name).next().and_then(parse),
-    };
-    match client {
-        Some(client) => (Some(canonical(client)), Source::Header),
-        None => (peer.map(canonical), Source::Peer),
     }
+}
+
+/// A short cut for the usual line, whose last entry is a bare IPv4 address. It accepts nothing
+/// that `parse` does not.
+#[inline(always)]
+fn last_ipv4(mut line: &[u8]) -> Option<Ipv4Addr> {
+    let mut bits = 0;
+    for shift in [0, 8, 16, 24] {
+        let digit = |byte: &u8| u32::from(byte - b'0');
+        let (rest, octet) = match line {
+            [rest @ .., a @ b'1'..=b'2', b @ b'0'..=b'9', c @ b'0'..=b'9'] => {
+                (rest, digit(a) * 100 + digit(b) * 10 + digit(c))
+            }
+            [rest @ .., b @ b'1'..=b'9', c @ b'0'..=b'9'] => (rest, digit(b) * 10 + digit(c)),
+            [rest @ .., c @ b'0'..=b'9'] => (rest, digit(c)),
+            _ => return None,
+        };
+        bits |= u32::from(u8::try_from(octet).ok()?) << shift;
+        line = if shift < 24 { rest.strip_suffix(b".")? } else { rest };
+    }
+    matches!(line, [] | [.., b','] | [.., b',', b' ']).then_some(Ipv4Addr::from_bits(bits))
 }
 
 /// An unreadable entry ends the search: the one beyond it may be the caller's own.
@@ -179,6 +214,23 @@ mod tests {
                 client(&ClientIp::new(), PEER, "x-forwarded-for", &[b"198.51.100.9", line]),
                 expected
             );
+        }
+    }
+
+    #[test]
+    fn the_short_cut_agrees_with_the_parser() {
+        let octets =
+            ["0", "7", "10", "99", "100", "255", "256", "300", "00", "01", "010", "1000", "", "x"];
+        for lead in ["", "9.9.9.9,", "9.9.9.9, ", "x ", "1", "1.", "::ffff:"] {
+            for (octet, position) in
+                octets.iter().flat_map(|octet| (0..4).map(move |position| (octet, position)))
+            {
+                let mut parts = ["1", "22", "133", "4"];
+                parts[position] = octet;
+                let line = format!("{lead}{}", parts.join("."));
+                let expected = line.rsplit(',').next().unwrap().trim().parse().ok();
+                assert_eq!(last_ipv4(line.as_bytes()), expected, "{line}");
+            }
         }
     }
 

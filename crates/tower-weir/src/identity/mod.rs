@@ -12,6 +12,7 @@ mod jwt;
 mod lookups;
 mod resolver;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use caller::Caller;
@@ -36,6 +37,7 @@ pub(crate) struct Sources {
     pub(crate) custom: CustomParts,
     pub(crate) verify_tokens: bool,
     #[cfg_attr(not(feature = "jwt"), expect(dead_code))]
+    #[cfg_attr(not(feature = "jwt"), expect(dead_code))]
     pub(crate) clock: Arc<dyn Clock>,
 }
 
@@ -43,6 +45,8 @@ pub(crate) struct Sources {
 pub(crate) struct Identifier {
     settings: Arc<Settings>,
     pub(crate) sources: Arc<Sources>,
+    /// Whether a request without [`Claims`] can be known only by its address.
+    has_only_claims: bool,
     #[cfg(feature = "jwt")]
     verifier: Option<jwt::Verifier>,
 }
@@ -81,6 +85,9 @@ impl Identifier {
         }
         Ok(Self {
             settings: policy.settings.clone(),
+            has_only_claims: jwt.is_none()
+                && sources.claims.is_empty()
+                && sources.resolvers.is_empty(),
             #[cfg(feature = "jwt")]
             verifier: jwt
                 .map(|jwt| {
@@ -97,8 +104,26 @@ impl Identifier {
     }
 
     /// The caller, if that takes no waiting.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn try_identify(&self, input: &Input<'_>) -> Option<Who> {
+        match &input.head {
+            Some(head)
+                if self.has_only_claims
+                    && input.caller.is_none()
+                    && head.extensions().get::<Claims>().is_none() =>
+            {
+                Some(Who { caller: None, ip: self.address(head), incomplete: false })
+            }
+            _ => self.try_every_source(input),
+        }
+    }
+
+    #[inline(always)]
+    fn address(&self, head: &RequestHead<'_>) -> Option<IpAddr> {
+        address::find(&self.settings.client_ip, head.peer(), head.headers()).0
+    }
+
+    fn try_every_source(&self, input: &Input<'_>) -> Option<Who> {
         let credentials = self.credentials(input);
         if let Credentials::Token(Token::AwaitingKeys(_)) = credentials {
             return None;
@@ -158,9 +183,7 @@ impl Identifier {
 
     #[inline]
     fn unresolved(&self, input: &Input<'_>, credentials: Credentials) -> Who {
-        let ip = input.head.and_then(|head| {
-            address::find(&self.settings.client_ip, head.peer(), head.headers()).0
-        });
+        let ip = input.head.and_then(|head| self.address(&head));
         let mut who = Who { caller: None, ip, incomplete: false };
         match credentials {
             Credentials::Claims(caller) | Credentials::Token(Token::Verified(caller)) => {

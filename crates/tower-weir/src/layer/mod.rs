@@ -6,7 +6,8 @@
 //!
 //! Put the layer inside those for auth, CORS, request ids and tracing, so that it sees claims and
 //! its refusals get their headers. Layers can nest: a rule is charged once however many of them
-//! it is met in, and a refusal by an inner one gives back what the outer ones charged.
+//! it is met in, and a refusal by an inner one gives back what the outer ones charged. Keep
+//! a retry layer from between two of them, since it would repeat a request that has been given back.
 //!
 //! ```
 //! use std::convert::Infallible;
@@ -30,6 +31,7 @@
 //! # Ok(()) }
 //! ```
 
+mod after;
 mod body;
 mod future;
 mod service;

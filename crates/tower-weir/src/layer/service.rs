@@ -7,13 +7,14 @@ use http::{Request, Response};
 use tower_service::Service;
 use tower_weir_core::Action;
 use tracing::field::{Empty, display};
+use tracing::level_filters::LevelFilter;
 use tracing::{Instrument, Span};
 
 use super::future::Ruling;
 use super::{Placement, ResponseBody, ResponseFuture};
 use crate::identity::Input;
 use crate::limiter::Step;
-use crate::{Decision, RequestHead, response};
+use crate::{BoxFuture, Decision, RequestHead, response};
 
 /// A service behind a limiter. See the [module](super).
 #[derive(Clone, Debug)]
@@ -68,41 +69,47 @@ where
             return ResponseFuture::untouched(self.inner.call(request));
         }
 
-        let span = tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty);
+        let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(span);
+        let entered = span.as_ref().map(Span::enter);
         let mut decision = earlier.map(Decision::inherited).unwrap_or_default();
-        let step = span
-            .in_scope(|| active.start(&Input::of(head), &matches, Action::Charge, &mut decision));
+        let mut step = active.start(&Input::of(head), &matches, Action::Charge, &mut decision);
+        drop(entered);
         if let Step::Nothing = step {
-            record(&span, &decision);
+            span.inspect(|span| record(span, &decision));
             return ResponseFuture::admitted(&mut self.inner, request, decision);
         }
 
+        let traced = span.clone();
         let (active, (parts, body)) = (Arc::clone(&active), request.into_parts());
         let rest = async move {
             let head = RequestHead::from(&parts);
-            active.finish(step, &Input::of(head), &matches, Action::Charge, &mut decision).await;
-            record(&Span::current(), &decision);
+            active
+                .finish(&mut step, &Input::of(head), &matches, Action::Charge, &mut decision)
+                .await;
+            traced.inspect(|span| record(span, &decision));
             match response::refuse(&decision, &head, active.parts.renderer.as_ref()) {
                 Some(refusal) => Ruling::Refuse(refusal, decision),
                 None => Ruling::Admit(parts, decision),
             }
         };
+        let ruling: BoxFuture<'static, Ruling> = match span {
+            Some(span) => Box::pin(rest.instrument(span)),
+            None => Box::pin(rest),
+        };
         // The instance that was polled ready is the one to call, so the clone stays behind.
         let clone = self.inner.clone();
-        ResponseFuture::deciding(
-            Box::pin(rest.instrument(span)),
-            std::mem::replace(&mut self.inner, clone),
-            body,
-        )
+        ResponseFuture::deciding(ruling, std::mem::replace(&mut self.inner, clone), body)
     }
 }
 
-#[inline]
+/// Even a span that is switched off costs a tenth of a decision, so the level is checked first.
+#[cold]
+fn span() -> Span {
+    tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty)
+}
+
+#[cold]
 fn record(span: &Span, decision: &Decision) {
-    if span.is_disabled() || span.metadata().is_none_or(|metadata| metadata.name() != "rate_limit")
-    {
-        return;
-    }
     match decision.refusal() {
         Some(refusal) => {
             span.record("outcome", display(refusal.reason())).record("rule", refusal.rule())

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame};
 use tokio::task::JoinHandle;
 
-use super::future::settle;
+use super::after::settle;
 use crate::{Decision, response};
 
 /// A call that ends with no trailers keeps its charge.

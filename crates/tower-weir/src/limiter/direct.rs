@@ -98,8 +98,8 @@ impl Limiter {
             }
         }
         let mut decision = Decision::default();
-        let step = active.start(&input, &matches, action, &mut decision);
-        let error = active.finish(step, &input, &matches, action, &mut decision).await;
+        let mut step = active.start(&input, &matches, action, &mut decision);
+        let error = active.finish(&mut step, &input, &matches, action, &mut decision).await;
         Ok((decision, error))
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use tower_weir_core::{Action, Reply, StoreError, StoreErrorKind};
 
 use super::Active;
-use crate::decision::{Backend, Standing};
+use crate::decision::{Backend, Item, Standing};
 use crate::identity::{Facts, Input, Who};
 use crate::matching::Match;
 use crate::{Decision, metrics};
@@ -25,7 +25,6 @@ pub(crate) enum Step {
 
 impl Active {
     /// Adds the matched rules to `decision`, which may hold what earlier layers decided.
-    #[inline]
     pub(crate) fn start(
         &self,
         input: &Input<'_>,
@@ -42,32 +41,34 @@ impl Active {
     }
 
     /// Completes `decision`, and returns the store's error if there was one.
+    ///
+    /// Its rare waits are boxed, since every request to Redis pays for the size of this future.
     pub(crate) async fn finish(
         &self,
-        mut step: Step,
+        step: &mut Step,
         input: &Input<'_>,
         matches: &[Match],
         action: Action,
         decision: &mut Decision,
     ) -> Option<StoreError> {
         let (backend, timeout) = (&self.parts.backend, self.policy.settings.store_timeout);
-        let deadline = Instant::now() + timeout;
-        let (who, error) = loop {
-            step = match step {
-                Step::Nothing => return None,
-                Step::Identify => {
-                    // A slow lookup must leave the store time for the rules that do not need it.
-                    let who = self.identifier.identify(input, deadline - timeout / 4).await;
-                    let left = deadline.saturating_duration_since(Instant::now());
-                    self.ask(input, who, matches, action, left, decision)
-                }
-                Step::AwaitStore(who, reply) => {
-                    let answer = Backend::wait(reply, deadline).await;
-                    backend.absorb(decision, &answer);
-                    break (who, answer.err());
-                }
-                Step::Conclude(who, error) => break (who, error),
-            };
+        let mut started = Instant::now();
+        let deadline = started + timeout;
+        if let Step::Identify = step {
+            // A slow lookup must leave the store time for the rules that do not need it.
+            let who = Box::pin(self.identifier.identify(input, deadline - timeout / 4)).await;
+            started = Instant::now();
+            let left = deadline.saturating_duration_since(started);
+            *step = self.ask(input, who, matches, action, left, decision);
+        }
+        let (who, error) = match step {
+            Step::Nothing | Step::Identify => return None,
+            Step::AwaitStore(who, reply) => {
+                let answer = Backend::wait(reply, started, deadline).await;
+                backend.absorb(decision, &answer);
+                (&*who, answer.err())
+            }
+            Step::Conclude(who, error) => (&*who, error.take()),
         };
 
         backend.fall_back(decision, action);
@@ -76,19 +77,19 @@ impl Active {
                 input.head.and_then(|head| head.header(ACCEPT_LANGUAGE)).unwrap_or_default(),
             );
         }
-        if let Some(awaited) = self.report(input, &who, action, decision) {
+        if let Some(awaited) = self.report(input, who, action, decision) {
             awaited.await;
         }
-        if !decision.is_allowed() {
+        if !decision.is_allowed() && decision.items.iter().any(Item::is_charged) {
             // Earlier layers have charged, and so may the store before a local counter denied.
-            decision.undo(|_| Some(Action::Refund)).await;
+            Box::pin(decision.undo(|_| Some(Action::Refund))).await;
         }
         let lookup_failed =
             || StoreError::new(StoreErrorKind::Unavailable, "a resolver or the key server failed");
         error.or_else(|| who.incomplete.then(lookup_failed))
     }
 
-    #[inline]
+    #[inline(always)]
     fn ask(
         &self,
         input: &Input<'_>,
@@ -118,7 +119,7 @@ impl Active {
         Step::Nothing
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn plan(
         &self,
         input: &Input<'_>,
@@ -130,14 +131,18 @@ impl Active {
         if who.incomplete {
             metrics::store_error(None);
         }
-        decision.caller = who.caller.clone().or(decision.caller.take());
+        if who.caller.is_some() {
+            decision.caller.clone_from(&who.caller);
+        }
+        decision.items.reserve_exact(matches.len());
         for found in matches {
             let quotas = &self.quotas[found.rule as usize];
             let matched = found.by.map(|(pattern, spelling)| {
                 (&quotas.rule.rule.matches[usize::from(pattern)], spelling)
             });
             let facts = Facts { matched, ..self.identifier.facts(input, who) };
-            decision.items.push(quotas.plan(&facts, &self.policy.settings.bypass, action));
+            let item = decision.items.push_mut(quotas.item(&facts));
+            item.plan(&quotas.rule, &facts, &self.policy.settings.bypass, action);
         }
     }
 

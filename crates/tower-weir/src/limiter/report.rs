@@ -6,6 +6,7 @@ use super::{Active, NearLimit};
 use crate::audit::Denial;
 use crate::decision::{Item, Standing};
 use crate::identity::{Input, Who};
+use crate::metrics::RuleMeters;
 use crate::{BoxFuture, Decision, LimitStatus, Reason, Refusal};
 
 impl Active {
@@ -46,7 +47,7 @@ impl Active {
         }))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn measure(&self, who: &Who, action: Action, decision: &Decision) {
         if !matches!(action, Action::Charge | Action::Record) {
             return;
@@ -75,13 +76,22 @@ impl Active {
             let Standing::Counted { verdict, now, .. } = &item.standing else { continue };
             of_rule.sample_remaining(*now, || item.limits().map(|limit| limit.remaining()).min());
             if verdict.usages().iter().any(|usage| usage.became_near()) {
-                for limit in item.limits().filter(|limit| limit.usage().became_near()) {
-                    of_rule.near_limit.increment(1);
-                    of_rule.near_quota.increment(is_quota(&limit).into());
-                    if let Some(hook) = self.parts.on_near_limit.as_ref().filter(|_| !rule.shadow) {
-                        hook(NearLimit::new(&limit, who));
-                    }
-                }
+                self.tell_near(item, who, of_rule);
+            }
+        }
+    }
+
+    #[cold]
+    fn tell_near(&self, item: &Item, who: &Who, meters: &RuleMeters) {
+        for limit in item.limits().filter(|limit| limit.usage.became_near()) {
+            meters.near_limit.increment(1);
+            // Nobody is about to be refused by a shadow rule, so nobody is warned or paged.
+            if item.rule().shadow {
+                continue;
+            }
+            meters.near_quota.increment(is_quota(&limit).into());
+            if let Some(hook) = &self.parts.on_near_limit {
+                hook(NearLimit::new(&limit, who));
             }
         }
     }

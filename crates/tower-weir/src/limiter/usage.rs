@@ -75,8 +75,9 @@ impl Limiter {
             active.plan(&input, &who, matches, Action::Peek, &mut some);
             some.items.retain(|item| !matches!(item.standing, Standing::Missing(_)));
             let backend = &active.parts.backend;
-            if let Some(reply) = backend.ask(&some, Action::Peek, timeout) {
-                backend.absorb(&mut some, &Backend::wait(reply, Instant::now() + timeout).await);
+            if let Some(mut reply) = backend.ask(&some, Action::Peek, timeout) {
+                let now = Instant::now();
+                backend.absorb(&mut some, &Backend::wait(&mut reply, now, now + timeout).await);
             }
             backend.fall_back(&mut some, Action::Peek);
             let failed = some.items.iter().filter(|item| matches!(item.standing, Standing::Failed));

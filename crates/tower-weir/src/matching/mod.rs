@@ -12,7 +12,7 @@ pub(crate) use spelling::Spelling;
 use tree::{Hit, Tree};
 
 use crate::RequestHead;
-use crate::policy::Rule;
+use crate::policy::{Pattern, Rule};
 
 /// A rule that applies, by its position in the policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,9 +34,17 @@ impl Routes {
         let mut tree = Tree::default();
         for (rule, own) in (0..).zip(rules) {
             for (patterns, except) in [(&own.matches, false), (&own.except, true)] {
-                (0..).zip(patterns).for_each(|(pattern, own)| {
-                    tree.insert(own, Hit { rule, pattern, except, respelled: false })
-                });
+                for (position, pattern) in (0..).zip(patterns) {
+                    let hit = Hit {
+                        rule,
+                        pattern: position,
+                        except,
+                        methods: pattern.method_bits(),
+                        counts_preflights: own.floor || pattern.method.is_some(),
+                        respelled: false,
+                    };
+                    tree.insert(pattern, hit);
+                }
             }
         }
         Self(tree)
@@ -49,11 +57,9 @@ impl Routes {
     #[inline]
     pub(crate) fn matches(&self, rules: &[Rule], head: &RequestHead<'_>) -> Matches {
         let (mut matches, path) = (Matches::new(), head.path().as_bytes());
-        self.add_matches(rules, head, path, Spelling::Raw, &mut matches);
-        if !spelling::is_tidy(path) {
-            for spelling in Spelling::TIDIED {
-                self.add_matches(rules, head, &spelling.of(path), spelling, &mut matches);
-            }
+        self.add_matches(head, path, Spelling::Raw, &mut matches);
+        if self.0.has_paths() && !spelling::is_tidy(path) {
+            self.add_tidied(head, path, &mut matches);
         }
         if matches.len() > 1 {
             matches.sort_unstable_by_key(|found| found.rule);
@@ -64,26 +70,29 @@ impl Routes {
         matches
     }
 
-    #[inline]
+    #[cold]
+    fn add_tidied(&self, head: &RequestHead<'_>, path: &[u8], matches: &mut Matches) {
+        for spelling in Spelling::TIDIED {
+            self.add_matches(head, &spelling.of(path), spelling, matches);
+        }
+    }
+
+    #[inline(always)]
     fn add_matches(
         &self,
-        rules: &[Rule],
         head: &RequestHead<'_>,
         path: &[u8],
         spelling: Spelling,
         matches: &mut Matches,
     ) {
-        let (first, method) = (matches.len(), head.method());
-        let mut excepted = SmallVec::<[u32; 8]>::new();
+        let (first, method) = (matches.len(), Pattern::method_bit(head.method()));
+        let (is_preflight, mut excepted) = (is_preflight(head), SmallVec::<[u32; 8]>::new());
         self.0.visit(path, &mut |hit| {
-            let rule = &rules[hit.rule as usize];
-            let pattern =
-                &(if hit.except { &rule.except } else { &rule.matches })[usize::from(hit.pattern)];
-            if !pattern.covers_method(method) {
+            if hit.methods & method == 0 {
             } else if hit.except {
                 // To a router, `/a` is another route than `/a/`.
                 excepted.extend((spelling != Spelling::Raw || !hit.respelled).then_some(hit.rule));
-            } else if rule.floor || pattern.method.is_some() || !is_preflight(head) {
+            } else if hit.counts_preflights || !is_preflight {
                 matches.push(Match { rule: hit.rule, by: Some((hit.pattern, Some(spelling))) });
             }
         });

@@ -46,14 +46,13 @@ impl Spelling {
 /// Whether every spelling of the path is the same.
 #[inline]
 pub(super) fn is_tidy(path: &[u8]) -> bool {
-    let mut last = 0;
+    let (mut untidy, mut last) = (false, 0);
     for &byte in path {
-        if byte == b'%' || last == b'/' && matches!(byte, b'/' | b'.') {
-            return false;
-        }
+        // No branches, since nearly every path is read to its end. `.` is the byte before `/`.
+        untidy |= (byte == b'%') | (last == b'/') & (byte | 1 == b'/');
         last = byte;
     }
-    last != b'/' || path.len() == 1
+    !untidy && (last != b'/' || path.len() == 1)
 }
 
 /// The path's segments that are not empty, each after a slash.

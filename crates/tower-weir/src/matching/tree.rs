@@ -3,6 +3,7 @@
 //! A router finds the one best route, and refuses patterns that overlap. Rules overlap on purpose.
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use crate::policy::{Pattern, Segment, decode_literal};
 
@@ -12,28 +13,35 @@ pub(super) struct Hit {
     pub(super) rule: u32,
     pub(super) pattern: u16,
     pub(super) except: bool,
+    /// A bit for each method that it covers, so that a request need not look the pattern up.
+    pub(super) methods: u32,
+    pub(super) counts_preflights: bool,
     /// The path fits the pattern only once that has been tidied too.
     pub(super) respelled: bool,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Tree {
-    everywhere: Vec<Hit>,
+    everywhere: Hits,
     root: Node,
 }
 
 #[derive(Debug, Default)]
 struct Node {
-    literals: HashMap<Vec<u8>, Node>,
+    literals: HashMap<Text, Node>,
     params: Vec<(Affixes, Node)>,
     /// Patterns that end here.
-    here: Vec<Hit>,
+    here: Hits,
     /// Patterns that take whatever follows, if anything does.
-    rest: Vec<Hit>,
+    rest: Hits,
 }
 
 /// What a parameter's segment starts and ends with.
-type Affixes = (Vec<u8>, Vec<u8>);
+type Affixes = (Text, Text);
+
+// These lie within their node, so that a large policy costs a request few cache misses.
+type Text = SmallVec<[u8; 16]>;
+type Hits = SmallVec<[Hit; 1]>;
 
 impl Tree {
     pub(super) fn insert(&mut self, pattern: &Pattern, hit: Hit) {
@@ -41,30 +49,36 @@ impl Tree {
             return self.everywhere.push(hit);
         };
         // A pattern has spellings too, and each must meet the same spelling of its own path.
-        self.root.insert(written, hit, |text| text.into());
+        self.root.insert(written, hit, |text| text.as_bytes().into());
         let hit = Hit { respelled: true, ..hit };
-        self.root.insert(trimmed, hit, |text| text.into());
+        self.root.insert(trimmed, hit, |text| text.as_bytes().into());
         self.root.insert(trimmed, hit, |text| {
-            let mut decoded = Vec::new();
+            let mut decoded = Text::new();
             decode_literal(text.as_bytes(), |byte| decoded.push(byte));
             decoded
         });
     }
 
+    /// Whether any pattern has a path.
     #[inline]
+    pub(super) fn has_paths(&self) -> bool {
+        !(self.root.literals.is_empty() && self.root.params.is_empty() && self.root.rest.is_empty())
+    }
+
+    #[inline(always)]
     pub(super) fn visit(&self, path: &[u8], visit: &mut impl FnMut(Hit)) {
         self.everywhere.iter().copied().for_each(&mut *visit);
-        if let Some(path) = path.strip_prefix(b"/") {
+        if let Some(path) = path.strip_prefix(b"/").filter(|_| self.has_paths()) {
             self.root.visit(path, visit);
         }
     }
 }
 
 impl Node {
-    fn insert(&mut self, segments: &[Segment], hit: Hit, spell: fn(&str) -> Vec<u8>) {
+    fn insert(&mut self, segments: &[Segment], hit: Hit, spell: fn(&str) -> Text) {
         let is_known = |last: &Hit| Hit { respelled: hit.respelled, ..*last } == hit;
         let add =
-            |hits: &mut Vec<Hit>| hits.extend((!hits.last().is_some_and(is_known)).then_some(hit));
+            |hits: &mut Hits| hits.extend((!hits.last().is_some_and(is_known)).then_some(hit));
         match segments {
             [] => add(&mut self.here),
             [Segment::Rest(_), ..] => add(&mut self.rest),
@@ -104,7 +118,8 @@ impl Node {
         for ((prefix, suffix), child) in &self.params {
             // Axum lets a parameter be empty, except at the end of the path.
             let least = prefix.len() + suffix.len() + usize::from(rest.is_none());
-            if segment.len() >= least && segment.starts_with(prefix) && segment.ends_with(suffix) {
+            let has_affixes = || segment.starts_with(prefix) && segment.ends_with(suffix);
+            if segment.len() >= least && (prefix.is_empty() && suffix.is_empty() || has_affixes()) {
                 descend(child);
             }
         }

@@ -59,6 +59,8 @@ impl PolicyBuilder {
         let missing = || format!("there is no rule named {name:?} to edit; check its spelling");
         if let Some(rule) = self.problem.note("rules", found.ok_or_else(missing)) {
             *rule = edit(rule.clone());
+            // A mistake made here is not on any line of the file.
+            self.origin = Arc::new(Origin { lines: Default::default(), ..(*self.origin).clone() });
         }
         self
     }

@@ -120,7 +120,7 @@ impl FirstProblem {
 }
 
 /// Where a policy came from.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Origin {
     pub(crate) file: Option<PathBuf>,
     /// Of the file's bytes, so that a watcher can tell whether it has changed since.

@@ -90,6 +90,13 @@ pub(crate) struct Families {
     pub(crate) legacy: bool,
 }
 
+impl Families {
+    #[inline]
+    pub(crate) fn any(self) -> bool {
+        self.ietf || self.legacy
+    }
+}
+
 impl Policy {
     /// Starts a policy in code.
     pub fn builder() -> PolicyBuilder {

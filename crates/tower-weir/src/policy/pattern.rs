@@ -106,8 +106,28 @@ impl Pattern {
         METHODS.iter().find(|known| **known == name).unwrap_or(&"OTHER")
     }
 
+    /// One bit for each method that a pattern can name, and one for all the others.
     #[inline]
-    pub(crate) fn covers_method(&self, method: &Method) -> bool {
+    pub(crate) fn method_bit(method: &Method) -> u32 {
+        1 << match *method {
+            Method::GET => 0,
+            Method::POST => 2,
+            _ => METHODS.iter().position(|name| *name == method.as_str()).unwrap_or(METHODS.len()),
+        }
+    }
+
+    /// The [bits](Self::method_bit) of the methods that it covers.
+    pub(crate) fn method_bits(&self) -> u32 {
+        match &self.method {
+            None => u32::MAX,
+            Some(method) if method == Method::GET => {
+                Self::method_bit(&Method::GET) | Self::method_bit(&Method::HEAD)
+            }
+            Some(method) => Self::method_bit(method),
+        }
+    }
+
+    fn covers_method(&self, method: &Method) -> bool {
         self.method
             .as_ref()
             .is_none_or(|own| own == method || own == Method::GET && method == Method::HEAD)

@@ -77,6 +77,16 @@ impl Rule {
         &self.name
     }
 
+    /// Whether it is a [shadow](Self::shadow).
+    pub fn is_shadow(&self) -> bool {
+        self.shadow
+    }
+
+    /// Whether it has a pattern to [match](Self::matches).
+    pub fn has_match(&self) -> bool {
+        !self.matches.is_empty()
+    }
+
     /// The parts of the rule's key.
     pub fn key_parts(&self) -> &[KeyPart] {
         &self.key

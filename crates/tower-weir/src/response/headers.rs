@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use smallvec::SmallVec;
 
-use crate::policy::Families;
 use crate::{Decision, LimitStatus};
 
 static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
@@ -27,56 +27,51 @@ impl Decision {
     /// Writes the policy's limit headers, and for a refusal `Retry-After` and `Cache-Control`.
     ///
     /// The layer does this itself. It is for decisions from [`Limiter::check`](crate::Limiter::check).
-    #[inline]
     pub fn write_headers(&self, headers: &mut HeaderMap) {
-        let shown = |wanted: fn(Families) -> bool| {
-            self.items
-                .iter()
-                .filter(move |item| wanted(item.quota.rule.headers) && !item.rule().shadow)
-                .flat_map(|item| item.limits())
-        };
-        if let Some(limit) = LimitStatus::tightest(shown(|families| families.legacy)) {
-            headers.insert(&LIMIT, limit.label().max.clone());
-            headers.insert(&REMAINING, limit.remaining().into());
-            headers.insert(&RESET, limit.reset_epoch().into());
+        let (mut tightest, mut listed) = (None::<LimitStatus<'_>>, SmallVec::<[_; 4]>::new());
+        for item in self.items.iter().filter(|item| !item.rule().shadow) {
+            let families = item.quota.rule.headers;
+            for limit in item.limits() {
+                if families.legacy {
+                    tightest = Some(tightest.map_or(limit, |tightest| tightest.or_tighter(limit)));
+                }
+                if families.ietf {
+                    list(&mut listed, limit);
+                }
+            }
         }
-        write_ietf(shown(|families| families.ietf).collect(), headers);
+        if let Some(limit) = tightest {
+            headers.insert(&LIMIT, number(limit.max()));
+            headers.insert(&REMAINING, number(limit.remaining()));
+            headers.insert(&RESET, number(limit.reset_epoch()));
+        }
+        if !listed.is_empty() {
+            write_ietf(&listed, headers);
+        }
         if let Some(refusal) = self.refusal() {
             refusal.write_headers(headers);
         }
     }
+}
 
-    /// Whether any rule of it has headers to write.
-    #[inline]
-    pub(crate) fn has_headers(&self) -> bool {
-        self.items.iter().any(|item| item.quota.rule.headers != Families::default())
+/// Names must be unique in a field, and two limiters can each have a rule of one name.
+fn list<'a>(listed: &mut SmallVec<[LimitStatus<'a>; 4]>, limit: LimitStatus<'a>) {
+    match listed.iter_mut().find(|twin| twin.label.name.eq_ignore_ascii_case(&limit.label.name)) {
+        Some(twin) => *twin = twin.or_tighter(limit),
+        None => listed.push(limit),
     }
 }
 
-#[inline]
-fn write_ietf(mut limits: smallvec::SmallVec<[LimitStatus<'_>; 4]>, headers: &mut HeaderMap) {
-    // Names must be unique in a field. Two limiters can each have a rule of one name.
-    for later in (1..limits.len()).rev() {
-        let name = &limits[later].label().name;
-        if let Some(twin) =
-            limits[..later].iter().position(|limit| limit.label().name.eq_ignore_ascii_case(name))
-        {
-            let later = limits.remove(later);
-            limits[twin] =
-                LimitStatus::tightest([limits[twin], later].into_iter()).unwrap_or(later);
-        }
-    }
-    let policy = match &limits[..] {
-        [] => return,
-        [only] => Some(only.label().policy.clone()),
-        _ => list(&limits, |limit, text| text.extend_from_slice(limit.label().policy.as_bytes())),
+fn write_ietf(limits: &[LimitStatus<'_>], headers: &mut HeaderMap) {
+    let policy = match limits {
+        [only] => Some(only.label.policy.clone()),
+        _ => field(limits, |limit, text| text.extend_from_slice(limit.label.policy.as_bytes())),
     };
-    let state = list(&limits, |limit, text| {
+    let state = field(limits, |limit, text| {
         let (mut left, mut wait) = (itoa::Buffer::new(), itoa::Buffer::new());
         let (left, wait) = (left.format(limit.remaining()), wait.format(limit.reset_seconds()));
         // The draft renamed `r` and `t` to `a` and `w`. A client ignores the pair it does not know.
-        for piece in
-            ["\"", &limit.label().name, "\";r=", left, ";t=", wait, ";a=", left, ";w=", wait]
+        for piece in ["\"", &limit.label.name, "\";r=", left, ";t=", wait, ";a=", left, ";w=", wait]
         {
             text.extend_from_slice(piece.as_bytes());
         }
@@ -86,7 +81,7 @@ fn write_ietf(mut limits: smallvec::SmallVec<[LimitStatus<'_>; 4]>, headers: &mu
     }
 }
 
-fn list(
+fn field(
     limits: &[LimitStatus<'_>],
     write: impl Fn(&LimitStatus<'_>, &mut Vec<u8>),
 ) -> Option<HeaderValue> {
@@ -98,4 +93,35 @@ fn list(
         write(limit, &mut text);
     }
     HeaderValue::from_maybe_shared(Bytes::from(text)).ok()
+}
+
+/// Most limits, and so what is left of them, are small enough to need no allocation.
+#[inline]
+fn number(value: u64) -> HeaderValue {
+    static DIGITS: [u8; 40_000] = {
+        let (mut digits, mut at) = ([0; 40_000], 0);
+        while at < digits.len() {
+            digits[at] = b'0' + (at / 4 / [1_000, 100, 10, 1][at % 4] % 10) as u8;
+            at += 1;
+        }
+        digits
+    };
+    let digits = match value as usize {
+        small if value < 10_000 => {
+            let zeros = 3 - small.max(1).ilog10() as usize;
+            Bytes::from_static(&DIGITS[4 * small + zeros..4 * small + 4])
+        }
+        _ => Bytes::copy_from_slice(itoa::Buffer::new().format(value).as_bytes()),
+    };
+    HeaderValue::from_maybe_shared(digits).unwrap_or_else(|_| value.into())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn numbers_are_written_in_plain_digits() {
+        for value in (0..10_100).chain([1 << 32, u64::MAX]) {
+            assert_eq!(super::number(value), value.to_string());
+        }
+    }
 }

@@ -6,7 +6,7 @@ use std::future::{Ready, ready};
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use http::{Request, Response, StatusCode};
+use http::{Response, StatusCode};
 use tower::{Layer, Service, ServiceExt};
 use tower_weir::layer::RateLimit;
 use tower_weir::policy::{KeyPart, OnStoreError};
@@ -20,8 +20,7 @@ use crate::replay::log::Entry;
 /// Plays requests against one policy.
 pub(super) struct Player<'a> {
     pub(super) policy: Policy,
-    /// The names of the rules that have no `match`.
-    pub(super) unmatched: Vec<String>,
+
     requests: Requests<'a>,
     /// Two layers on one store, which differ only in the names of the claims that they read.
     plain: RateLimit<App>,
@@ -64,7 +63,7 @@ impl<'a> Player<'a> {
         let (own, app) = (limiter(played.build()?)?, App::default());
         Ok(Self {
             policy: policy.clone(),
-            unmatched: unmatched_rules(&own)?,
+
             requests: Requests::new(policy, setup)?,
             plain: plain.layer().layer(app.clone()),
             own: own.layer().layer(app.clone()),
@@ -76,7 +75,7 @@ impl<'a> Player<'a> {
 
     /// `None` if no rule matches.
     pub(super) async fn decide(&mut self, entry: &Entry) -> Option<Decision> {
-        let (request, layer) = match self.requests.of(entry) {
+        let (request, layer) = match self.requests.of(entry, self.app.spare.take()) {
             (request, Names::Plain) => (request, &mut self.plain),
             (request, Names::Policy) => (request, &mut self.own),
         };
@@ -91,21 +90,12 @@ impl<'a> Player<'a> {
     }
 }
 
-/// The limiter names these rules in every explanation, whatever the request.
-fn unmatched_rules(limiter: &Limiter) -> anyhow::Result<Vec<String>> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    let explanation = serde_json::to_value(runtime.block_on(limiter.explain(&Request::new(()))))?;
-    let passed_over = explanation["passed_over"].as_array().into_iter().flatten();
-    Ok(passed_over
-        .filter(|rule| rule["why"].as_str().is_some_and(|why| why.contains("no `match`")))
-        .filter_map(|rule| rule["rule"].as_str().map(String::from))
-        .collect())
-}
-
 #[derive(Clone, Default)]
 struct App {
     /// The decision that let the last request in.
     admitted: Rc<Cell<Option<Decision>>>,
+    /// That request, whose maps the next one can use without allocating.
+    spare: Rc<Cell<Option<Logged>>>,
 }
 
 impl Service<Logged> for App {
@@ -123,6 +113,7 @@ impl Service<Logged> for App {
         let status = request.body().or_else(|| StatusCode::from_u16(999).ok());
         let mut response = Response::new(());
         *response.status_mut() = status.unwrap_or_default();
+        self.spare.set(Some(request));
         ready(Ok(response))
     }
 }

@@ -66,8 +66,11 @@ impl<'a> Requests<'a> {
         Ok(Self { setup, address_header: name.parse().context("client_ip.header")?, spelling })
     }
 
-    pub(super) fn of(&self, entry: &Entry) -> (Logged, Names) {
-        let mut request = Request::new(entry.status);
+    pub(super) fn of(&self, entry: &Entry, spare: Option<Logged>) -> (Logged, Names) {
+        let mut request = spare.unwrap_or_default();
+        request.headers_mut().clear();
+        request.extensions_mut().clear();
+        *request.body_mut() = entry.status;
         *request.method_mut() = entry.method.clone();
         *request.uri_mut() = entry.uri.clone();
         if entry.method == Method::OPTIONS {

@@ -37,8 +37,6 @@ pub(in crate::replay) struct Counts {
 
 pub(in crate::replay) struct RuleTally {
     pub(in crate::replay) rule: Rule,
-    pub(in crate::replay) is_shadow: bool,
-    pub(in crate::replay) has_match: bool,
     /// Those that it held against a limit, or refused for a missing key.
     pub(in crate::replay) requests: u64,
     /// For a shadow rule, the admitted requests that it would have denied.
@@ -64,8 +62,6 @@ impl Tally {
         let rules = player.policy.rules();
         let tally = |rule: &Rule| RuleTally {
             rule: rule.clone(),
-            is_shadow: *rule == rule.clone().shadow(true),
-            has_match: !player.unmatched.iter().any(|name| name == rule.name()),
             requests: 0,
             denied: 0,
             identity_missing: 0,

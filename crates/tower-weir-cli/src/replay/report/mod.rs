@@ -170,11 +170,11 @@ impl Report {
 impl Outcome {
     fn new(path: &Path, tally: &Tally) -> Self {
         let rules = tally.rules.iter().enumerate().map(|(position, rule)| {
-            let ledger = if rule.is_shadow { &tally.shadow_denied } else { &tally.denied };
+            let ledger = if rule.rule.is_shadow() { &tally.shadow_denied } else { &tally.denied };
             RuleRow {
                 rule: rule.rule.name().to_owned(),
-                shadow: rule.is_shadow,
-                replayed: rule.has_match,
+                shadow: rule.rule.is_shadow(),
+                replayed: rule.rule.has_match(),
                 requests: rule.requests,
                 denied: rule.denied,
                 identity_missing: rule.identity_missing,
@@ -220,7 +220,10 @@ impl Timeline {
             Point {
                 time: Time::from_micros(bucket.start * 1_000_000),
                 requests: bucket.requests,
-                denied: denials().filter(|(rule, _)| !rule.is_shadow).map(|(_, count)| count).sum(),
+                denied: denials()
+                    .filter(|(rule, _)| !rule.rule.is_shadow())
+                    .map(|(_, count)| count)
+                    .sum(),
                 baseline_denied: has_baseline.then_some(bucket.baseline_denied),
                 by_rule: denials()
                     .map(|(rule, count)| (rule.rule.name().to_owned(), *count))

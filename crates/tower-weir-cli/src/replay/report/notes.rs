@@ -154,7 +154,7 @@ impl Notes {
         self.rules(Kind::IdentityMissing, &missing, refusing.map(|rule| rule.rule.name()));
 
         let mut lacking: Vec<(KeyPart, Vec<&str>)> = Vec::new();
-        for rule in rules().filter(|rule| rule.has_match) {
+        for rule in rules().filter(|rule| rule.rule.has_match()) {
             for part in rule.rule.key_parts() {
                 let part = if matches!(part, KeyPart::Pair(_)) { &KeyPart::User } else { part };
                 let is_there = match part {
@@ -202,7 +202,7 @@ impl Notes {
             Kind::NoMatch,
             "A rule with no `match` applies only where code attaches or calls it, so it was not \
              replayed. To try it, give it a `match` in a copy of the policy.",
-            rules().filter(|rule| !rule.has_match).map(|rule| rule.rule.name()),
+            rules().filter(|rule| !rule.rule.has_match()).map(|rule| rule.rule.name()),
         );
         if !traffic.has_fractions {
             self.rules(
