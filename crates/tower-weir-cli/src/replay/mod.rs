@@ -174,7 +174,7 @@ fn play(
 ) -> anyhow::Result<Reading> {
     let progress = progress(inputs.iter().map(|input| input.size).sum())?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-    let (sender, batches) = mpsc::sync_channel(1);
+    let (sender, batches) = mpsc::sync_channel(4);
     let reader = thread::Builder::new().name("weir-log".into()).spawn({
         let progress = progress.clone();
         move || log::read(inputs, parser, reorder, &progress, |batch| _ = sender.send(batch))

@@ -124,7 +124,7 @@ impl Store for MemoryStore {
                 return Reply::ready(Ok(outcome));
             }
         }
-        Reply::ready(self.0.apply_to_copies(operation))
+        Reply::ready(self.0.apply_in_full(operation))
     }
 
     fn health(&self) -> Health {
@@ -147,10 +147,9 @@ impl Shared {
         key.1 as usize & (self.shards.len() - 1)
     }
 
-    /// The general way, for new subjects and several entries. It works on copies so that a full
-    /// store can refuse the operation whole.
+    /// The general way, for new subjects and several entries.
     #[inline(never)]
-    fn apply_to_copies(&self, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
+    fn apply_in_full(&self, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
         let keys: SmallVec<[Key; 4]> =
             operation.entries().iter().map(|entry| self.key(entry)).collect();
         // Locks are taken in one order, so two operations cannot wait on each other.
@@ -162,25 +161,36 @@ impl Shared {
         let home = |key: Key| order.partition_point(|index| *index < self.shard_of(key));
 
         let now = self.clock.now();
+        let mut slots: SmallVec<[_; 4]> =
+            keys.iter().map(|key| shards[home(*key)].find(*key)).collect();
+        // A full store may refuse a new subject, and then the others must stay as they were.
+        let all_known = slots.iter().all(Option::is_some);
         let mut states: SmallVec<[State; 4]> = SmallVec::new();
-        for key in &keys {
-            let shard = &mut shards[home(*key)];
-            states.push(shard.find(*key).map(|slot| shard.state(slot).clone()).unwrap_or_default());
+        for (key, slot) in keys.iter().zip(&slots) {
+            states.push(match slot.map(|slot| shards[home(*key)].state(slot)) {
+                Some(state) if all_known => std::mem::take(state),
+                state => state.cloned().unwrap_or_default(),
+            });
         }
         let outcome = operation.apply_to(&mut states, now);
 
-        for (key, state) in keys.iter().zip(&states) {
-            let shard = &mut shards[home(*key)];
-            if !state.is_empty() && shard.find(*key).is_none() {
-                if !self.reserve() && !shard.evict(now, &keys) {
-                    return Err(self.full());
+        let mut evicted = false;
+        for ((key, slot), state) in keys.iter().zip(&mut slots).zip(&states) {
+            if slot.is_none() && !state.is_empty() {
+                let shard = &mut shards[home(*key)];
+                if !self.reserve() {
+                    evicted = shard.evict(now, &keys);
+                    if !evicted {
+                        return Err(self.full());
+                    }
                 }
-                shard.insert(*key);
+                *slot = Some(shard.insert(*key));
             }
         }
         for (index, (key, state)) in keys.iter().zip(states).enumerate() {
             let shard = &mut shards[home(*key)];
-            if let Some(slot) = shard.find(*key) {
+            // An eviction moves a subject into the place that it frees.
+            if let Some(slot) = if evicted { shard.find(*key) } else { slots[index] } {
                 *shard.state(slot) = state;
                 shard.rank(
                     slot,

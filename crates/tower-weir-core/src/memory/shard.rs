@@ -73,13 +73,15 @@ impl Shard {
         slot.fill = (fill * f32::from(u16::MAX)) as u16;
     }
 
-    pub(super) fn insert(&mut self, key: Key) {
+    /// Adds an empty state, and returns its slot.
+    pub(super) fn insert(&mut self, key: Key) -> usize {
         let len = self.slots.len();
         if len == self.slots.capacity() {
             self.slots.reserve_exact(len / 16 + 4);
         }
         self.slots.push(Slot { key, state: State::default(), held_until: 0, fill: 0 });
         self.index.insert_unique(key.0, len as u32, |slot| self.slots[*slot as usize].key.0);
+        len
     }
 
     /// Removes one subject that is neither held nor in `spare`. Returns whether it found one.

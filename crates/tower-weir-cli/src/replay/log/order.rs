@@ -3,13 +3,22 @@
 //! The window is so many lines and not so many seconds. That bounds its memory however dense the
 //! log is, and a line dated far in the future only waits at its end, harming no other.
 
+use std::collections::{BTreeMap, VecDeque};
+
 use super::Entry;
+
+/// The weight of a batch. Small ones keep both threads busy, and stay in the cache.
+const STEP: usize = 1024;
 
 /// Entries in order of time; those of one time in the order in which they came.
 pub(in crate::replay) type Batch = Vec<Entry>;
 
 pub(super) struct Window {
-    entries: Vec<Entry>,
+    /// Most of a log is in order already, and only queues here.
+    in_order: VecDeque<Entry>,
+    /// By time, then by arrival. Each came after any entry of its time that is `in_order`.
+    late: BTreeMap<(u64, u64), Entry>,
+    arrivals: u64,
     weight: usize,
     /// The weight that stays behind when a batch leaves.
     keep: usize,
@@ -22,30 +31,47 @@ fn weight(entry: &Entry) -> usize {
 
 impl Window {
     pub(super) fn new(lines: usize) -> Self {
-        Self { entries: Vec::new(), weight: 0, keep: lines }
+        Self {
+            in_order: VecDeque::new(),
+            late: BTreeMap::new(),
+            arrivals: 0,
+            weight: 0,
+            keep: lines,
+        }
     }
 
     /// Takes an entry, and now and then lets the earliest go.
     pub(super) fn push(&mut self, entry: Entry) -> Option<Batch> {
         self.weight += weight(&entry);
-        self.entries.push(entry);
-        // Sorting in large steps costs little, as most of a log is in order already.
-        if self.weight < self.keep.saturating_add((self.keep / 2).max(1024)) {
+        self.arrivals += 1;
+        if self.in_order.back().is_some_and(|last| entry.time < last.time) {
+            self.late.insert((entry.time, self.arrivals), entry);
+        } else {
+            self.in_order.push_back(entry);
+        }
+        if self.weight < self.keep.saturating_add(STEP) {
             return None;
         }
-        self.entries.sort_by_key(|entry| entry.time);
-        let mut leaving = 0;
-        while let Some(weight) = self.entries.get(leaving).map(weight)
-            && self.weight - weight >= self.keep
+        let mut batch = Vec::with_capacity(STEP);
+        while self.weight > self.keep
+            && let Some(entry) = self.pop()
         {
-            self.weight -= weight;
-            leaving += 1;
+            batch.push(entry);
         }
-        Some(self.entries.drain(..leaving).collect())
+        Some(batch)
     }
 
     pub(super) fn finish(mut self) -> Batch {
-        self.entries.sort_by_key(|entry| entry.time);
-        self.entries
+        std::iter::from_fn(|| self.pop()).collect()
+    }
+
+    fn pop(&mut self) -> Option<Entry> {
+        let next = self.in_order.front().map(|entry| entry.time);
+        let entry = match self.late.first_entry() {
+            Some(late) if next.is_none_or(|next| late.key().0 < next) => late.remove(),
+            _ => self.in_order.pop_front()?,
+        };
+        self.weight -= weight(&entry);
+        Some(entry)
     }
 }
