@@ -1,0 +1,4 @@
+//! What the benchmark's two programs share: the services under test, and how results are shown.
+
+pub mod report;
+pub mod services;

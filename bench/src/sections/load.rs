@@ -1,0 +1,91 @@
+//! Callers that send requests back to back, and what that costs Redis.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::runtime::Runtime;
+use tokio::task::{JoinSet, LocalSet};
+use tower::ServiceExt;
+use weir_bench::report::Samples;
+use weir_bench::services::{Contender, request};
+use weir_tests::Redis;
+
+/// One thread for the callers leaves the other core to Redis. Every contender does best so.
+pub fn runtime() -> Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime")
+}
+
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    pub runtime: &'a Runtime,
+    pub servers: &'a [&'a Redis],
+    pub callers: usize,
+    pub subjects: u32,
+    pub length: Duration,
+    /// What every response must have.
+    pub status: u16,
+}
+
+pub struct Run {
+    pub decisions: f64,
+    pub seconds: f64,
+    /// On all servers together.
+    pub cpu_seconds: f64,
+    pub bytes: f64,
+    pub script_calls: f64,
+}
+
+impl Load<'_> {
+    pub fn run(&self, service: &(impl Contender + 'static)) -> Run {
+        let (before, started) = (self.totals(), Instant::now());
+        let Self { subjects, length, status, .. } = *self;
+        let sent = Rc::new(Cell::new(0_u32));
+        LocalSet::new().block_on(self.runtime, async {
+            let mut callers = JoinSet::new();
+            for _ in 0..self.callers {
+                let (service, sent) = (service.clone(), sent.clone());
+                callers.spawn_local(async move {
+                    while started.elapsed() < length {
+                        let subject = sent.replace(sent.get() + 1) % subjects;
+                        let Ok(response) =
+                            service.clone().oneshot(request("/search", subject)).await;
+                        assert_eq!(response.status(), status);
+                        // A server's socket would make the task yield now and then.
+                        tokio::task::coop::consume_budget().await;
+                    }
+                });
+            }
+            callers.join_all().await;
+        });
+        let (seconds, after) = (started.elapsed().as_secs_f64(), self.totals());
+        let [cpu_seconds, bytes, script_calls] =
+            [0, 1, 2].map(|index| after[index] - before[index]);
+        Run { decisions: sent.get().into(), seconds, cpu_seconds, bytes, script_calls }
+    }
+
+    fn totals(&self) -> [f64; 3] {
+        let mut totals = [0.0; 3];
+        for server in self.servers {
+            let info = server.info("default");
+            let field = |name: &str| info[name].parse::<f64>().expect("a number");
+            totals[0] += field("used_cpu_sys") + field("used_cpu_user");
+            totals[1] += field("total_net_input_bytes") + field("total_net_output_bytes");
+            totals[2] += (server.calls("evalsha") + server.calls("eval")) as f64;
+        }
+        totals
+    }
+}
+
+pub fn rate(runs: &[Run]) -> Samples {
+    runs.iter().map(|run| run.decisions / run.seconds).collect()
+}
+
+/// Microseconds of Redis CPU for each decision.
+pub fn cpu(runs: &[Run]) -> Samples {
+    runs.iter().map(|run| run.cpu_seconds * 1e6 / run.decisions).collect()
+}
+
+pub fn bytes(runs: &[Run]) -> Samples {
+    runs.iter().map(|run| run.bytes / run.decisions).collect()
+}

@@ -1,0 +1,7 @@
+pub mod identity;
+mod load;
+pub mod memory;
+mod peers;
+pub mod redis;
+pub mod scale;
+pub mod server;

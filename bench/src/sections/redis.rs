@@ -1,0 +1,242 @@
+//! Decisions on Redis, through the whole layer.
+
+use std::time::Duration;
+
+use tokio::runtime::Runtime;
+use tower_weir::RedisStore;
+use weir_bench::report::{Samples, Target, interleave, row};
+use weir_bench::services::{Contender, SUBJECTS, limiter, one_rule, weir};
+use weir_tests::{Cluster, Redis};
+
+use super::load::{Load, Run, bytes, cpu, rate, runtime};
+use super::peers;
+
+const ROUNDS: usize = 9;
+pub const TWO_LIMITS: &str = "1000000000/minute, 1000000000/day";
+
+fn ours(runtime: &Runtime, url: &str, headers: &str, limits: &str) -> impl Contender + use<> {
+    let store = runtime.block_on(RedisStore::connect(url)).expect("a URL");
+    weir(limiter(&format!("store_timeout: 5s\n{}", one_rule(headers, limits))).store(store))
+}
+
+fn usual<'a>(runtime: &'a Runtime, servers: &'a [&'a Redis]) -> Load<'a> {
+    Load {
+        runtime,
+        servers,
+        callers: 256,
+        subjects: SUBJECTS,
+        length: Duration::from_millis(600),
+        status: 200,
+    }
+}
+
+/// Of a peer's configurations, the one that was faster.
+fn best(a: Vec<Run>, b: Vec<Run>) -> Vec<Run> {
+    if rate(&a).median() >= rate(&b).median() { a } else { b }
+}
+
+fn compare(work: &str, ours: &[Run], peer: &str, theirs: &[Run], target: Target) {
+    let detail = format!(
+        "{:.0}k a second against {:.0}k",
+        rate(ours).median() / 1e3,
+        rate(theirs).median() / 1e3
+    );
+    row(work, &rate(ours).over(&rate(theirs)), &format!("x {peer}"), target, detail);
+}
+
+pub fn many_subjects() {
+    let (runtime, redis) = (runtime(), Redis::start());
+    let servers = [&redis];
+    let load = usual(&runtime, &servers);
+    let pools =
+        [1, 4].map(|connections| runtime.block_on(peers::connect(redis.url(), connections)));
+    let [peer_1, peer_4] = pools.each_ref().map(peers::tower_rate_limit_fred);
+    let [incr_1, incr_4] = pools.each_ref().map(peers::incr_and_expire);
+    let [script_1, script_4] =
+        pools.each_ref().map(|pool| runtime.block_on(peers::plain_script(pool)));
+    let [plain, both] =
+        ["", "ietf, legacy"].map(|headers| ours(&runtime, redis.url(), headers, TWO_LIMITS));
+    let [plain, both, peer_1, peer_4, incr_1, incr_4, script_1, script_4] = interleave(
+        ROUNDS,
+        [
+            &mut || load.run(&plain),
+            &mut || load.run(&both),
+            &mut || load.run(&peer_1),
+            &mut || load.run(&peer_4),
+            &mut || load.run(&incr_1),
+            &mut || load.run(&incr_4),
+            &mut || load.run(&script_1),
+            &mut || load.run(&script_4),
+        ],
+    );
+    let (peer, incr, script) =
+        (best(peer_1, peer_4), best(incr_1, incr_4), best(script_1, script_4));
+    compare(
+        "Redis, 256 callers, 10,000 subjects, two limits",
+        &plain,
+        "tower-rate-limit-fred",
+        &peer,
+        Target::AtLeast(3.5),
+    );
+    compare("The same", &plain, "INCR plus EXPIRE", &incr, Target::AtLeast(1.0));
+    compare("The same", &plain, "one script per request", &script, Target::None);
+    compare(
+        "The same with both header families",
+        &both,
+        "tower-rate-limit-fred",
+        &peer,
+        Target::None,
+    );
+    for (work, unit, of) in [
+        ("Redis CPU per decision", "µs", cpu as fn(&[Run]) -> Samples),
+        ("Bytes to and from Redis per decision", "", bytes),
+    ] {
+        let [peer, incr, script] = [&peer, &incr, &script].map(|runs| of(runs).median());
+        row(
+            work,
+            &of(&plain),
+            unit,
+            Target::None,
+            format_args!("tower-rate-limit-fred {peer:.1}, INCR {incr:.1}, script {script:.1}"),
+        );
+    }
+}
+
+pub fn hot_subject() {
+    let (runtime, redis) = (runtime(), Redis::start());
+    let servers = [&redis];
+    let load = Load { subjects: 1, ..usual(&runtime, &servers) };
+    let [script_1, script_4] = [1, 4].map(|connections| {
+        runtime.block_on(async {
+            peers::plain_script(&peers::connect(redis.url(), connections).await).await
+        })
+    });
+    let ours = ours(&runtime, redis.url(), "", TWO_LIMITS);
+    let [ours, script_1, script_4] = interleave(
+        ROUNDS,
+        [&mut || load.run(&ours), &mut || load.run(&script_1), &mut || load.run(&script_4)],
+    );
+    compare(
+        "Redis, one hot subject under its limit",
+        &ours,
+        "one script per request",
+        &best(script_1, script_4),
+        Target::AtLeast(4.0),
+    );
+}
+
+pub fn one_caller() {
+    let (runtime, redis) = (runtime(), Redis::start());
+    let servers = [&redis];
+    let load = Load {
+        callers: 1,
+        subjects: 100,
+        length: Duration::from_millis(100),
+        ..usual(&runtime, &servers)
+    };
+    let script = runtime
+        .block_on(async { peers::plain_script(&peers::connect(redis.url(), 1).await).await });
+    let ours = ours(&runtime, redis.url(), "", TWO_LIMITS);
+    let [ours, script] = interleave(41, [&mut || load.run(&ours), &mut || load.run(&script)]);
+    let trips =
+        ours.iter().map(|run| run.script_calls / run.decisions).collect::<Samples>().median();
+    let detail = format!(
+        "{:.1} µs against {:.1} µs; {trips:.2} round trips",
+        1e6 / rate(&ours).median(),
+        1e6 / rate(&script).median()
+    );
+    row(
+        "Redis, one caller: latency",
+        &rate(&script).over(&rate(&ours)),
+        "x one plain script call",
+        Target::AtMost(1.15),
+        detail,
+    );
+}
+
+pub fn flood() {
+    let (runtime, redis) = (runtime(), Redis::start());
+    let servers = [&redis];
+    let load = Load {
+        subjects: 1,
+        length: Duration::from_secs(2),
+        status: 429,
+        ..usual(&runtime, &servers)
+    };
+    // A store for each round, so that each flood starts unknown. The subject's one unit is spent first.
+    let fresh = || ours(&runtime, redis.url(), "ietf, legacy", "1/hour");
+    runtime
+        .block_on(tower::ServiceExt::oneshot(fresh(), weir_bench::services::request("/", 0)))
+        .expect("a response");
+    let [runs] = interleave(3, [&mut || load.run(&fresh())]);
+    // Each request in a call takes at least this much of it, so the share is an upper bound.
+    let least_bytes = 7.0;
+    let share = runs.iter().map(|run| 100.0 * run.bytes / least_bytes / run.decisions).collect();
+    let detail = format!(
+        "of {:.0}k a second, as an upper bound from the bytes that Redis saw",
+        rate(&runs).median() / 1e3
+    );
+    row(
+        "A flood from a denied subject: share that reaches Redis",
+        &share,
+        "%",
+        Target::AtMost(1.0),
+        detail,
+    );
+}
+
+pub fn algorithms() {
+    let (runtime, redis) = (
+        runtime(),
+        Redis::start_with(&["--slowlog-log-slower-than", "40", "--slowlog-max-len", "20000"]),
+    );
+    let servers = [&redis];
+    let load = Load { callers: 1_024, ..usual(&runtime, &servers) };
+    // Periods of a few seconds fill a sliding window's slots within the run.
+    for algorithm in ["fixed", "token-bucket", "sliding"] {
+        let limits = ["3s", "4s"]
+            .map(|period| format!("{{limit: 1000/{period}, algorithm: {algorithm}}}"))
+            .join(", ");
+        redis.command(&["FLUSHALL"]);
+        let service = ours(&runtime, redis.url(), "", &limits);
+        Load { length: Duration::from_secs(4), ..load }.run(&service);
+        redis.command(&["SLOWLOG", "RESET"]);
+        let [runs] = interleave(3, [&mut || load.run(&service)]);
+        let log = redis.command(&["SLOWLOG", "GET", "20000"]);
+        let held: Samples =
+            log.array().iter().map(|entry| entry.array()[2].int() as f64 / 1e3).collect();
+        let detail = format!(
+            "99th percentile {:.2} ms; {:.1} µs of Redis CPU per decision",
+            held.quantile(0.99),
+            cpu(&runs).median()
+        );
+        row(
+            &format!("A full batch holds Redis for, two `{algorithm}` limits"),
+            &held,
+            "ms",
+            Target::AtMost(1.0),
+            detail,
+        );
+    }
+}
+
+pub fn cluster() {
+    let (runtime, cluster, redis) = (runtime(), Cluster::start(), Redis::start());
+    let (shards, single) = (cluster.primaries(), [&redis]);
+    let [sharded, alone] =
+        [cluster.url(), redis.url()].map(|url| ours(&runtime, url, "", TWO_LIMITS));
+    let [sharded, alone] = interleave(
+        ROUNDS,
+        [&mut || usual(&runtime, &shards).run(&sharded), &mut || {
+            usual(&runtime, &single).run(&alone)
+        }],
+    );
+    compare("Cluster of three on the same two cores", &sharded, "one server", &alone, Target::None);
+    row(
+        "Redis CPU per decision on Cluster",
+        &cpu(&sharded),
+        "µs",
+        Target::None,
+        format_args!("{:.0} bytes", bytes(&sharded).median()),
+    );
+}
