@@ -24,6 +24,8 @@
 mod client;
 mod haproxy;
 mod logs;
+#[cfg(doctest)]
+mod manual;
 mod nginx;
 mod port;
 mod process;

@@ -8,6 +8,7 @@ mod files;
 mod golden;
 mod jwks;
 mod keys;
+mod manual;
 mod mistakes;
 mod nesting;
 mod paths;
