@@ -1,12 +1,14 @@
 //! The Redis store of [tower-weir]. Apps get it from there, with the `redis` feature.
 //!
-//! ```no_run
+//! ```
 //! use tower_weir_core::{Health, Store};
 //! use tower_weir_redis::RedisStore;
 //!
-//! # async fn connect() -> Result<(), tower_weir_redis::ConnectError> {
-//! let store = RedisStore::connect("redis://127.0.0.1").await?;
-//! println!("ready: {}", store.health() == Health::Up);
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), tower_weir_redis::ConnectError> {
+//! // An app starts even while its Redis is away.
+//! let store = RedisStore::connect("redis+unix:///nowhere/redis.sock").await?;
+//! assert_eq!(store.health(), Health::Down);
 //! # Ok(()) }
 //! ```
 //!

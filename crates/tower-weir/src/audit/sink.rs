@@ -48,7 +48,15 @@ impl<S: AuditSink> ErasedSink for S {
 
 /// The default sink: a `tracing` event at `INFO` with the target `tower_weir::audit`.
 #[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
 pub struct TracingSink;
+
+impl TracingSink {
+    /// The sink, for one of your own that also logs.
+    pub fn new() -> Self {
+        Self
+    }
+}
 
 impl AuditSink for TracingSink {
     async fn write(&self, events: &[AuditEvent]) -> Result<(), BoxError> {
