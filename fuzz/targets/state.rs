@@ -30,7 +30,7 @@ enum Step {
     Store(Vec<u8>),
     Damage { at: u16, byte: u8 },
     Wait(Size),
-    StepBack(Size),
+    Rewind(Size),
     Apply { action: u8, period: u8, algorithm: u8, amount: Size, cost: Size, ban: Option<u8> },
 }
 
@@ -58,7 +58,7 @@ fuzz_target!(|steps: Vec<Step>| {
                 states[0] = load(&bytes);
             }
             Step::Wait(time) => now += time.get().min(100 * DAY),
-            Step::StepBack(time) => now -= time.get().min(100 * DAY),
+            Step::Rewind(time) => now -= time.get().min(100 * DAY),
             Step::Apply { action, period, algorithm, amount, cost, ban } => {
                 let Ok(limit) = Limit::new(amount.get(), pick(&PERIODS, period)) else { continue };
                 let limits = [limit.with_algorithm(pick(&ALGORITHMS, algorithm))];

@@ -37,7 +37,6 @@ pub(crate) struct Sources {
     pub(crate) custom: CustomParts,
     pub(crate) verify_tokens: bool,
     #[cfg_attr(not(feature = "jwt"), expect(dead_code))]
-    #[cfg_attr(not(feature = "jwt"), expect(dead_code))]
     pub(crate) clock: Arc<dyn Clock>,
 }
 
