@@ -71,7 +71,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let limiter = if args.claims.is_none() && request.headers().contains_key(AUTHORIZATION) {
         builder.build().context("a token needs the policy's keys, which --claims does not")?
     } else {
-        builder.without_token_verification().build()?
+        builder.ignore_bearer_tokens().build()?
     };
 
     output::report(&limiter.explain(&request).await, args.json, ToString::to_string)?;

@@ -208,13 +208,13 @@ async fn forget_shows_a_new_a_changed_and_a_revoked_key_at_once() {
     assert_eq!(amount(&limiter, "key").await, 2);
     for (tier, expected) in [("silver", 4), ("gold", 1_000)] {
         database.put("key", "shop", tier);
-        limiter.forget("key");
+        limiter.forget_lookup("key");
         assert_eq!(amount(&limiter, "key").await, expected);
     }
     database.rows.lock().clear();
-    limiter.forget("another key");
+    limiter.forget_lookup("another key");
     assert_eq!(amount(&limiter, "key").await, 1_000);
-    limiter.forget("key");
+    limiter.forget_lookup("key");
     assert_eq!((amount(&limiter, "key").await, database.lookups()), (2, 4));
 }
 
@@ -227,7 +227,7 @@ async fn forget_is_not_undone_by_a_lookup_that_read_the_old_row() {
     tokio::join!(amount(&limiter, "key"), async {
         eventually_async("the row is read", async || database.lookups() == 1).await;
         database.rows.lock().clear();
-        limiter.forget("key");
+        limiter.forget_lookup("key");
         drop(gate);
     });
     assert_eq!(amount(&limiter, "key").await, 2);

@@ -164,7 +164,7 @@ async fn unknown_keys_from_many_addresses_are_capped_and_push_no_known_key_out()
     assert_eq!(amount(&limiter, "key").await, 1_000);
 
     database.put("key", "shop", "silver");
-    limiter.forget("key");
+    limiter.forget_lookup("key");
     assert_eq!(amount(&limiter, "key").await, 4);
 }
 

@@ -147,5 +147,5 @@ async fn connect(policy: &Policy, url: &str) -> anyhow::Result<Limiter> {
         .store_timeout(STORE_TIMEOUT)
         .build()?;
     let store = setup::reachable_redis(url).await?;
-    Ok(setup::offline(&policy).without_token_verification().store(store).build()?)
+    Ok(setup::offline(&policy).ignore_bearer_tokens().store(store).build()?)
 }

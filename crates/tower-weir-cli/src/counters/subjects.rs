@@ -64,7 +64,7 @@ pub(super) struct Speller(Limiter);
 
 impl Speller {
     pub(super) fn new(policy: &Policy) -> anyhow::Result<Self> {
-        Ok(Self(setup::offline(policy).without_token_verification().build()?))
+        Ok(Self(setup::offline(policy).ignore_bearer_tokens().build()?))
     }
 
     async fn spell(

@@ -97,7 +97,7 @@ impl LimiterBuilder {
 
     /// Leaves the policy's `identity.jwt` unused, so that no key is needed and bearer tokens give
     /// no identity. It is for tools that try a policy away from its secrets.
-    pub fn without_token_verification(self) -> Self {
+    pub fn ignore_bearer_tokens(self) -> Self {
         Self { verify_tokens: false, ..self }
     }
 

@@ -110,7 +110,7 @@ impl Limiter {
 
     /// Drops what this process's [resolvers](crate::Resolver) have cached for a value, say when a
     /// key is revoked or a plan changes.
-    pub fn forget(&self, value: &str) {
+    pub fn forget_lookup(&self, value: &str) {
         self.0.parts.sources.resolvers.iter().for_each(|resolver| resolver.forget(value));
     }
 }

@@ -47,7 +47,7 @@ impl<'a> Player<'a> {
                 .store(store.clone())
                 .clock(clock.clone())
                 .without_audit()
-                .without_token_verification()
+                .ignore_bearer_tokens()
                 .renderer(|_, _| Response::new(""));
             for part in setup.parts.all() {
                 let KeyPart::Custom(name) = part else { continue };
