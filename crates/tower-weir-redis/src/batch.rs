@@ -11,7 +11,9 @@ use bytes::{BufMut, Bytes};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::Resp3Frame;
 use smallvec::SmallVec;
-use tower_weir_core::{Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp};
+use tower_weir_core::{
+    Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp, Verdict,
+};
 
 use crate::connection::{self, Script};
 use crate::failure::Failure;
@@ -159,22 +161,51 @@ fn replay(
     now: Timestamp,
     was_denied: bool,
 ) -> Result<Outcome, StoreError> {
-    if let Some(error) = keys.iter().find_map(|key| states[*key].as_ref().err()) {
+    let in_the_way = keys
+        .iter()
+        .zip(&request.parts)
+        .filter(|(_, part)| !(part.plan.shadow && request.decides()));
+    if let Some(error) = in_the_way.filter_map(|(key, _)| states[*key].as_ref().err()).next() {
         return Err(error.clone());
     }
-    let mut own: SmallVec<[State; 2]> = SmallVec::new();
-    for key in keys {
-        own.extend(states[*key].as_mut().ok().map(std::mem::take));
-    }
-    let entries: SmallVec<[Entry<'_>; 2]> =
-        request.parts.iter().map(|part| part.plan.entry()).collect();
-    let outcome = Operation::new(request.action, &entries).apply_to(&mut own, now);
-    for (key, state) in keys.iter().zip(own) {
-        states[*key] = Ok(state);
-    }
+    let outcome = if let ([key], [part]) = (keys, &request.parts[..])
+        && let Ok(state) = &mut states[*key]
+    {
+        Operation::new(request.action, &[part.plan.entry()])
+            .apply_to(std::slice::from_mut(state), now)
+    } else {
+        replay_several(request, keys, states, now)
+    };
     if request.action == tower_weir_core::Action::Charge && outcome.is_admitted() == was_denied {
         let cause = "the Redis script and this process disagree on a decision; please report this";
         return Err(StoreError::new(StoreErrorKind::Unsupported, cause));
     }
     Ok(outcome)
+}
+
+/// Shadows whose states cannot be read are left out, as the script leaves them.
+fn replay_several(
+    request: &Request,
+    keys: &[usize],
+    states: &mut [Result<State, StoreError>],
+    now: Timestamp,
+) -> Outcome {
+    let (mut own, mut entries) = (SmallVec::<[State; 2]>::new(), SmallVec::<[Entry<'_>; 2]>::new());
+    for (key, part) in keys.iter().zip(&request.parts) {
+        if let Ok(state) = &mut states[*key] {
+            own.push(std::mem::take(state));
+            entries.push(part.plan.entry());
+        }
+    }
+    let outcome = Operation::new(request.action, &entries).apply_to(&mut own, now);
+    let mut results = own.into_iter().zip(outcome.verdicts());
+    let verdicts =
+        keys.iter().map(|key| match states[*key].is_ok().then(|| results.next()).flatten() {
+            Some((state, verdict)) => {
+                states[*key] = Ok(state);
+                verdict.clone()
+            }
+            None => Verdict::unknown(true),
+        });
+    Outcome::new(now, verdicts)
 }

@@ -91,6 +91,11 @@ impl Request {
         self.parts.iter().map(of_part).sum()
     }
 
+    /// Whether it asks for a decision, which a shadow must not stand in the way of.
+    pub(crate) fn decides(&self) -> bool {
+        matches!(self.action, Action::Charge | Action::Peek)
+    }
+
     /// Whether carrying it out can leave a subject with more room than before.
     pub(crate) fn frees(&self) -> bool {
         matches!(self.action, Action::Refund | Action::Clear | Action::Reset)

@@ -9,9 +9,16 @@ use tower_weir_core::Clock;
 use url::Url;
 
 /// A Redis URL that cannot be used. The text gives the cause and the fix, and never a password.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, thiserror::Error)]
 #[error("the Redis URL cannot be used: {0}")]
 pub struct ConnectError(pub(crate) String);
+
+/// The same text, since this is what a `main` that returns the error prints.
+impl fmt::Debug for ConnectError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Address {
@@ -91,6 +98,9 @@ fn refuse<T>(fix: &str) -> Result<T, ConnectError> {
 
 impl Settings {
     pub(crate) fn parse(url: &str) -> Result<Self, ConnectError> {
+        if !url.contains(":/") {
+            return refuse("it is empty or has no scheme; write it like redis://127.0.0.1:6379");
+        }
         // No error quotes the URL: a password with a bare `/` or `?` ends up in any part of it.
         let url = Url::parse(url.trim()).map_err(|error| {
             ConnectError(format!(
@@ -217,7 +227,9 @@ mod tests {
     #[test]
     fn a_bad_url_gets_the_fix_and_keeps_its_password() {
         for (url, fix) in [
-            ("localhost:6379", "must start with"),
+            ("http://localhost:6379", "must start with"),
+            ("127.0.0.1:6379", "no scheme"),
+            ("", "empty"),
             ("redis://:hunter2/x@host", "percent-encoded"),
             ("redis://app:12/hunter2@host", "%2F"),
             ("redis://app:12#hunter2@host", "%23"),

@@ -3,12 +3,13 @@
 //!
 //! The slots are charged in turn, and a denial or a failure gives the earlier charges back. No
 //! limit is ever passed; for that moment another request may be denied a unit that then returns.
+//! A slot that cannot change the decision, being of shadows or after a denial, may fail alone.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 use tower_weir_core::{Action, Outcome, Timestamp, Verdict};
 
 use crate::denials::counts_towards_a_ban;
@@ -29,10 +30,20 @@ pub(crate) async fn submit(
     while let Some(group) = groups.pop_front() {
         let parts = group.iter().map(|index| request.parts[*index].clone()).collect();
         let share = Request { action: request.action, parts };
-        let answer = if denied {
-            after_denial(router, share, deadline).await
+        let is_shadow = share.parts.iter().all(|part| part.plan.shadow);
+        let is_dispensable = denied || is_shadow && request.decides();
+        let answer = async {
+            if denied {
+                after_denial(router, share, deadline).await
+            } else {
+                router.submit(&Arc::new(share), deadline).await
+            }
+        };
+        let answer = if is_dispensable {
+            // A silent shard must leave the time to answer without it.
+            timeout_at(deadline - timeout / 4, answer).await.unwrap_or(Err(Failure::Silence))
         } else {
-            router.submit(&Arc::new(share), deadline).await
+            answer.await
         };
         match answer {
             Ok(outcome) => {
@@ -47,6 +58,11 @@ pub(crate) async fn submit(
             }
             Err(Failure::Split) if group.len() > 1 => {
                 group.iter().rev().for_each(|index| groups.push_front(vec![*index]));
+            }
+            Err(_) if is_dispensable && verdicts.iter().any(Option::is_some) => {
+                for index in group {
+                    verdicts[index] = Some(Verdict::unknown(request.parts[index].plan.shadow));
+                }
             }
             Err(cause) => {
                 failure = Some(cause);

@@ -142,3 +142,12 @@ async fn a_success_is_refunded(rig: Rig) {
     assert_eq!(tally(&client, 20, &Request::post("/")).await, [(200, 20)]);
     assert_eq!(tally(&client, 3, &wrong).await, [(401, 2), (429, 1)]);
 }
+
+#[test]
+fn a_reload_cannot_rename_a_rule_whose_cost_is_computed() {
+    let named = |name| policy(&format!("rules: [{{name: {name}, match: '*', limit: 9/hour}}]"));
+    let limiter = Limiter::builder(named("export")).cost("export", rows).build().unwrap();
+    let error = limiter.reload(named("exports")).unwrap_err();
+    assert!(error.to_string().contains(r#"no rule named "export""#), "{error}");
+    assert_eq!(limiter.policy(), named("export"));
+}

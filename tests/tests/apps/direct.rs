@@ -239,3 +239,14 @@ async fn with_the_store_down_decisions_follow_the_rule_and_lost_changes_are_erro
         assert_eq!(failed, fail, "{rule}");
     }
 }
+
+#[tokio::test]
+async fn an_address_given_as_text_has_one_counter_or_is_missing() {
+    let limiter = Rig::memory().limiter("rules: [{name: r, key: ip, limit: 1/minute}]").await;
+    let mut reasons = Vec::new();
+    for text in ["203.0.113.1:5000", "203.0.113.1:5001", "somewhere"] {
+        let decision = limiter.check(&Call::new("r").with_part(KeyPart::Ip, text)).await.unwrap();
+        reasons.push(decision.refusal().map(|refusal| refusal.reason()));
+    }
+    assert_eq!(reasons, [None, Some(Reason::LimitExceeded), Some(Reason::IdentityMissing)]);
+}

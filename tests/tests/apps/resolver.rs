@@ -232,3 +232,36 @@ async fn forget_is_not_undone_by_a_lookup_that_read_the_old_row() {
     });
     assert_eq!(amount(&limiter, "key").await, 2);
 }
+
+/// A server whose one rule counts by the client that `part` leads to, and skips all others.
+async fn skipping_the_unknown(part: &str) -> weir_tests::Server {
+    let database = Database::default();
+    database.put("real", "shop", "gold");
+    let rule = "rules: [{name: r, match: '/{key}', key: client, on_missing: skip, limit: 2/hour}]";
+    let builder = Rig::memory().builder(policy(rule)).await;
+    let limiter = builder.resolver(database.resolver_of(part.parse().unwrap())).build().unwrap();
+    sandbox(&limiter).await
+}
+
+#[tokio::test]
+async fn a_second_value_does_not_hide_a_real_key() {
+    let server = skipping_the_unknown("query:key").await;
+    let response = server.client().get("/a?key=junk&key=real").await;
+    assert_eq!(response.json()["details"]["reason"], "identity_missing");
+    assert_eq!(tally(&server.client(), 3, &Request::get("/a?key=junk")).await, [(200, 3)]);
+}
+
+#[tokio::test]
+async fn using_up_the_lookups_does_not_get_a_real_key_past_a_rule() {
+    let server = skipping_the_unknown("query:key").await;
+    let client = server.client();
+    let misses = client.flood(20, 1, |n| Request::get(format!("/a?key={n}"))).await;
+    assert_eq!(count_status(&misses, 200), 20);
+    assert_eq!(tally(&client, 4, &Request::get("/a?key=real")).await, [(200, 2), (429, 2)]);
+}
+
+#[tokio::test]
+async fn a_resolver_reads_a_path_parameter_before_routing() {
+    let server = skipping_the_unknown("param:key").await;
+    assert_eq!(tally(&server.client(), 3, &Request::get("/real")).await, [(200, 2), (429, 1)]);
+}

@@ -115,8 +115,9 @@ pub(crate) fn user(name: &str) -> String {
 
 /// Answers every request behind the limiter's layer: with 200, or as `?status=` says.
 pub(crate) async fn sandbox(limiter: &Limiter) -> Server {
-    let answer = async |Query(query): Query<Vec<(String, u16)>>| {
-        StatusCode::from_u16(query.first().map_or(200, |(_, status)| *status)).unwrap()
+    let answer = async |Query(query): Query<Vec<(String, String)>>| {
+        let status = query.iter().find(|(name, _)| name == "status");
+        status.map_or(StatusCode::OK, |(_, status)| status.parse().unwrap())
     };
     serve(Router::new().fallback(answer).layer(limiter.layer())).await
 }

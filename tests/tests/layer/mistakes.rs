@@ -89,6 +89,7 @@ fn a_pattern_that_would_match_nothing_is_refused() {
         ("match: POST", "match", "write `POST *`"),
         ("match: PSOT /a", "match", "not a method"),
         ("match: GET|POST /a", "match", "a pattern for each"),
+        ("match: GET search", "match", "write `GET /search`"),
         ("match: ANY /a", "match", "write the path alone"),
         ("match: GET /a, POST /b", "match", "a list like"),
         ("match: /a,/b", "match", "a list like"),

@@ -112,3 +112,18 @@ async fn a_dropped_store_leaves_no_connection_or_task() {
     let clients = || cluster.nodes()[0].info("clients")["connected_clients"].clone();
     eventually_async("every connection closes", async || clients() == "1").await;
 }
+
+#[tokio::test]
+async fn a_shorter_deadline_finds_an_outage_sooner() {
+    let redis = Redis::start();
+    let rule = "{name: r, limit: 5/hour}";
+    let limiter = limiter(redis.url(), rule).await;
+    assert_eq!(refusal(&limiter, "r", "user:a").await, None);
+
+    limiter.reload(tower_weir::Policy::from_yaml(&format!("rules: [{rule}]")).unwrap()).unwrap();
+    redis.freeze();
+    assert_eq!(refusal(&limiter, "r", "user:a").await, Some(tower_weir::Reason::StoreUnavailable));
+    // A tenth of the first policy's deadline.
+    tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+    assert_eq!(limiter.health(), tower_weir::store::Health::Down);
+}

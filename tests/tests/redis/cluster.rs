@@ -1,10 +1,10 @@
 //! Requests with several keys on a Cluster: across slots, and in a slot that is half moved.
 
 use futures_util::future::join_all;
-use tower_weir::{Call, Caller, Limiter, Reason};
+use tower_weir::{Call, Caller, Limiter, Policy, Reason};
 use weir_tests::Cluster;
 
-use crate::support::{key, limiter, reason, refusal, used};
+use crate::support::{connect, key, limiter, reason, refusal, used};
 
 const USER_AND_ORG: &str =
     "{name: user, key: user, limit: 5/hour}, {name: org, key: org, limit: 60/hour}";
@@ -57,6 +57,28 @@ async fn a_lost_shard_gives_back_what_another_charged() {
         assert_eq!(ask(&limiter, ["user", "org"], &user).await, Some(Reason::StoreUnavailable));
     }
     assert_eq!(used(&limiter, "user", &format!("user:{user}")).await, 1);
+}
+
+#[tokio::test]
+async fn a_lost_shard_that_cannot_change_the_decision_does_not() {
+    let cluster = Cluster::start();
+    let lost = cluster.owner("org:acme");
+    let is_elsewhere = |user: &String| cluster.owner(format!("user:{user}")).addr() != lost.addr();
+    let user = (0..).map(|n| format!("u{n}")).find(is_elsewhere).unwrap();
+    let rules = "store_timeout: 2s\nrules: [{name: user, key: user, limit: 3/hour}, \
+                 {name: trial, key: org, limit: 60/hour, shadow: true}, \
+                 {name: org, key: org, limit: 60/hour}]\non_store_error: ";
+    let store = connect(cluster.url()).await;
+    let [denying, allowing] = ["deny", "allow"].map(|choice| {
+        let policy = Policy::from_yaml(&format!("{rules}{choice}")).unwrap();
+        Limiter::builder(policy).store(store.clone()).without_audit().build().unwrap()
+    });
+
+    lost.freeze();
+    assert_eq!(ask(&denying, ["user", "trial"], &user).await, None);
+    lost.kill();
+    assert_eq!(passed(&[denying], ["user", "trial"], &user, 5).await, 2);
+    assert_eq!(ask(&allowing, ["user", "org"], &user).await, Some(Reason::LimitExceeded));
 }
 
 #[tokio::test]

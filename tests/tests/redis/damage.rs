@@ -112,6 +112,21 @@ async fn a_newer_format_is_left_byte_for_byte_and_fails_only_its_own_requests() 
     assert_eq!(logs.lines_with("newer format").len(), 1);
 }
 
+#[tokio::test]
+async fn a_newer_format_under_a_shadow_rule_fails_nothing() {
+    let redis = Redis::start();
+    let rules = "{name: r, limit: 5/hour, shadow: true}, {name: real, limit: 2/hour}";
+    let limiter = limiter(redis.url(), rules).await;
+    let newer = b"W\x02 as a later release would write it";
+    set(&redis, "user:a", newer, &["EX", "600"]);
+    let call = Call::new("r").with_rule("real").with_subject("user:a");
+    for expected in [None, None, Some(Reason::LimitExceeded)] {
+        let decision = limiter.check(&call).await.unwrap();
+        assert_eq!(decision.refusal().map(|refusal| refusal.reason()), expected);
+    }
+    assert_eq!(get(&redis, "user:a"), newer);
+}
+
 /// The limits of one algorithm, and values that real use of them leaves, strikes and a ban too.
 fn real_values(algorithm: Algorithm, now: Timestamp) -> (Vec<Limit>, Vec<Vec<u8>>) {
     let limit = |text: &str| text.parse::<Limit>().unwrap().with_algorithm(algorithm);

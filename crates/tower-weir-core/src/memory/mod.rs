@@ -14,8 +14,8 @@ use siphasher::sip128::SipHasher13;
 use smallvec::SmallVec;
 
 use crate::{
-    Clock, Entry, Health, Operation, Outcome, Reply, State, Store, StoreError, StoreErrorKind,
-    SystemClock,
+    Action, Clock, Entry, Health, Operation, Outcome, Reply, State, Store, StoreError,
+    StoreErrorKind, SystemClock, Verdict,
 };
 
 /// Counters in this process's memory. Clones share them.
@@ -172,19 +172,22 @@ impl Shared {
                 state => state.cloned().unwrap_or_default(),
             });
         }
-        let outcome = operation.apply_to(&mut states, now);
+        let mut outcome = operation.apply_to(&mut states, now);
 
         let mut evicted = false;
-        for ((key, slot), state) in keys.iter().zip(&mut slots).zip(&states) {
-            if slot.is_none() && !state.is_empty() {
-                let shard = &mut shards[home(*key)];
-                if !self.reserve() {
-                    evicted = shard.evict(now, &keys);
-                    if !evicted {
-                        return Err(self.full());
-                    }
-                }
-                *slot = Some(shard.insert(*key));
+        for (index, (key, state)) in keys.iter().zip(&states).enumerate() {
+            if slots[index].is_some() || state.is_empty() {
+                continue;
+            }
+            let (shard, has_room) = (&mut shards[home(*key)], self.reserve());
+            if has_room || shard.evict(now, &keys) {
+                evicted |= !has_room;
+                slots[index] = Some(shard.insert(*key));
+            } else if operation.action() == Action::Charge && operation.entries()[index].is_shadow()
+            {
+                outcome.verdicts[index] = Verdict::unknown(true);
+            } else {
+                return Err(self.full());
             }
         }
         for (index, (key, state)) in keys.iter().zip(states).enumerate() {

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::{Action, FakeClock, Limit, Scope};
+use crate::{FakeClock, Limit, Scope};
 
 fn store(capacity: usize) -> (MemoryStore, FakeClock) {
     let clock = FakeClock::new();
@@ -90,4 +90,27 @@ fn a_store_full_of_exhausted_subjects_refuses_a_new_one_and_charges_nothing() {
     assert_eq!(error.kind(), StoreErrorKind::Full);
     clock.advance(Duration::from_secs(60));
     assert_eq!(used(charge(&store, &["known", "new"], "5/hour")), 2);
+}
+
+#[test]
+fn a_shadow_that_finds_no_room_fails_no_other_entry() {
+    let (store, _) = store(2);
+    charge(&store, &["exhausted"], "1/minute").unwrap();
+    let (scope, limits) = (Scope::new("weir", "rule"), ["5/hour".parse().unwrap()]);
+    charge(&store, &["known"], "5/hour").unwrap();
+    let entries = [
+        Entry::new(&scope, "known", &limits),
+        Entry::new(&scope, "new", &limits).with_shadow(true),
+    ];
+    let outcome =
+        store.apply(&Operation::new(Action::Charge, &entries)).take_ready().unwrap().unwrap();
+    assert!(outcome.is_admitted() && !outcome.verdicts()[1].is_known());
+    assert_eq!(used(charge(&store, &["known"], "5/hour")), 3);
+}
+
+#[test]
+fn the_default_capacity_is_a_million() {
+    let store = MemoryStore::new();
+    store.0.len.store(999_999, Ordering::Relaxed);
+    assert_eq!([store.0.reserve(), store.0.reserve()], [true, false]);
 }

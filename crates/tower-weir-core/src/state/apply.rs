@@ -9,6 +9,10 @@ impl Operation<'_> {
     ///
     /// This defines what every store must do. Save each state whose verdict
     /// [has changed](Verdict::has_changed) it, until it [expires](State::expires_at).
+    ///
+    /// # Panics
+    ///
+    /// If there are more or fewer states than entries.
     #[inline(always)]
     pub fn apply_to(&self, states: &mut [State], now: Timestamp) -> Outcome {
         if let (Action::Charge, [entry], [state]) = (self.action(), self.entries(), &mut *states)
@@ -20,6 +24,7 @@ impl Operation<'_> {
     }
 
     fn apply_in_full(&self, states: &mut [State], now: Timestamp) -> Outcome {
+        assert_eq!(states.len(), self.entries().len(), "give one state for each entry");
         let mut outcome = Outcome::new(now, []);
         let mut admitted = true;
         for (entry, state) in self.entries().iter().zip(states.iter_mut()) {

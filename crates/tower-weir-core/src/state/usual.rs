@@ -43,6 +43,7 @@ impl State {
             shadow: entry.is_shadow(),
             charged: true,
             changed: true,
+            known: true,
         })
     }
 }

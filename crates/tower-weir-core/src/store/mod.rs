@@ -43,7 +43,8 @@ pub trait Store: fmt::Debug + Send + Sync + 'static {
     /// Starts the operation. It must take effect at most once, and must not block.
     ///
     /// A store that meets an [`Action`] or [`Algorithm`](crate::Algorithm) it does not know
-    /// answers [`StoreErrorKind::Unsupported`].
+    /// answers [`StoreErrorKind::Unsupported`]. Any later setting of an [`Entry`] that a store must
+    /// not ignore will come with a new one of those.
     fn apply(&self, operation: &Operation<'_>) -> Reply;
 
     /// Whether the store can be reached, as last seen.
@@ -55,6 +56,16 @@ pub trait Store: fmt::Debug + Send + Sync + 'static {
 }
 
 impl<S: Store + ?Sized> Store for Arc<S> {
+    fn apply(&self, operation: &Operation<'_>) -> Reply {
+        (**self).apply(operation)
+    }
+
+    fn health(&self) -> Health {
+        (**self).health()
+    }
+}
+
+impl<S: Store + ?Sized> Store for Box<S> {
     fn apply(&self, operation: &Operation<'_>) -> Reply {
         (**self).apply(operation)
     }

@@ -108,7 +108,7 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// An entry that costs one unit. No two of its limits may have the same period.
+    /// An entry that costs one unit. No two of its rate limits may have the same period.
     #[inline]
     pub fn new(
         scope: &'a Scope,

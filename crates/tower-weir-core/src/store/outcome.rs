@@ -54,6 +54,7 @@ pub struct Verdict {
     pub(crate) shadow: bool,
     pub(crate) charged: bool,
     pub(crate) changed: bool,
+    pub(crate) known: bool,
 }
 
 impl Clone for Verdict {
@@ -68,7 +69,28 @@ impl Verdict {
     #[inline]
     pub(crate) fn new(at: u64, shadow: bool, banned_until: Option<u64>, changed: bool) -> Self {
         let fits = banned_until.is_none();
-        Self { at, banned_until, usages: SmallVec::new(), fits, shadow, charged: false, changed }
+        Self {
+            at,
+            banned_until,
+            usages: SmallVec::new(),
+            fits,
+            shadow,
+            charged: false,
+            changed,
+            known: true,
+        }
+    }
+
+    /// For an entry whose state cannot be reached, where the others can be decided without it: it
+    /// is a shadow, or another has denied. The entry's rule takes it as a failed store.
+    pub fn unknown(is_shadow: bool) -> Self {
+        Self { fits: false, known: false, ..Self::new(0, is_shadow, None, false) }
+    }
+
+    /// Whether this is anything but [`unknown`](Self::unknown).
+    #[inline]
+    pub fn is_known(&self) -> bool {
+        self.known
     }
 
     /// Whether the cost fitted every limit, with no ban in force.

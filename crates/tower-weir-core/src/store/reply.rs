@@ -4,7 +4,7 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use super::{Outcome, StoreError};
+use super::{Outcome, StoreError, StoreErrorKind};
 
 type Answer = Result<Outcome, StoreError>;
 
@@ -31,7 +31,8 @@ impl Reply {
         Self(Kind::Pending(Box::pin(answer)))
     }
 
-    /// Takes the answer if it was known from the start. The reply must not be awaited after that.
+    /// Takes the answer if it was known from the start. Awaiting the reply after that gives
+    /// an error.
     #[inline]
     pub fn take_ready(&mut self) -> Option<Result<Outcome, StoreError>> {
         match &mut self.0 {
@@ -46,7 +47,12 @@ impl Future for Reply {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Answer> {
         match &mut self.0 {
-            Kind::Ready(answer) => answer.take().map_or(Poll::Pending, Poll::Ready),
+            Kind::Ready(answer) => Poll::Ready(answer.take().unwrap_or_else(|| {
+                Err(StoreError::new(
+                    StoreErrorKind::Unsupported,
+                    "the answer has been taken already",
+                ))
+            })),
             Kind::Pending(answer) => answer.as_mut().poll(context),
         }
     }

@@ -1,6 +1,6 @@
 -- Any operation on any state.
 
-local CHARGE, RECORD, REFUND, CLEAR, RESET = 1, 3, 4, 5, 6
+local CHARGE, PEEK, RECORD, REFUND, CLEAR, RESET = 1, 2, 3, 4, 5, 6
 
 local known_plans = {}
 
@@ -140,16 +140,21 @@ end
 return function(position, found, values, expiries)
   local times, action, entries, at = unpack_from('<I2BI2', wire, position)
   local keys, plans, states, admitted = {}, {}, {}, 0
-  for i = 1, entries do
-    local plan
-    keys[i], plan, at = unpack_from('<I2I4', wire, at)
-    plans[i], states[i] = plan_at(plan), load(keys[i], found, values)
-    if not states[i] then return times end
+  for _ = 1, entries do
+    local key, plan
+    key, plan, at = unpack_from('<I2I4', wire, at)
+    local i, state = #states + 1, load(key, found, values)
+    plan = plan_at(plan)
+    if state then
+      keys[i], plans[i], states[i] = key, plan, state
+    elseif not (plan.shadow and action <= PEEK) then
+      return times
+    end
   end
   for _ = 1, times do
     if apply(action, states, plans) then admitted = admitted + 1 end
   end
-  for i = 1, entries do
+  for i = 1, #states do
     if states[i].changed then
       local value, expiry = encode(states[i])
       values[keys[i]] = expiry > now and value or ''

@@ -18,7 +18,9 @@ pub(super) struct Memory(Mutex<Known>);
 
 #[derive(Default)]
 struct Known {
+    /// Of the latest round, and of any before it that have had no answer since.
     longest_timeout: Option<Duration>,
+    answered: bool,
     recent_key: Option<Bytes>,
     /// A reading of the server's clock, and when the call that took it was sent.
     clock: Option<(Timestamp, Instant)>,
@@ -30,7 +32,8 @@ impl Memory {
         let Some(first) = jobs.first() else { return };
         let longest = jobs.iter().map(|job| job.deadline - job.made).max();
         let mut known = self.0.lock();
-        known.longest_timeout = known.longest_timeout.max(longest);
+        let answered = std::mem::take(&mut known.answered);
+        known.longest_timeout = known.longest_timeout.filter(|_| !answered).max(longest);
         known.recent_key = Some(first.request.parts[0].key.clone());
     }
 
@@ -51,8 +54,9 @@ impl Memory {
         self.0.lock().longest_timeout.map_or(FIRST_PATIENCE, |timeout| timeout.max(LEAST_PATIENCE))
     }
 
-    pub(super) fn note_clock(&self, reading: Timestamp, sent: Instant) {
-        self.0.lock().clock = Some((reading, sent));
+    pub(super) fn note_answer(&self, reading: Timestamp, sent: Instant) {
+        let mut known = self.0.lock();
+        (known.clock, known.answered) = (Some((reading, sent)), true);
     }
 
     /// Lets the script refuse a call that sat in a socket while Redis was frozen. It errs late, by

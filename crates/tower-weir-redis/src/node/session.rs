@@ -63,16 +63,17 @@ impl<'a> Session<'a> {
             try_join_all(calls).await.map(drop)
         };
         let mut calls = std::pin::pin!(calls);
-        let patience = self.memory.patience();
-        let due = Instant::now() + patience;
-        match timeout_at(due, &mut calls).await {
-            Ok(result) => result,
-            // A timer that fires late shows that this process stalled, which is not Redis's fault.
-            Err(_) => {
-                let grace = due.elapsed().min(patience).max(LEAST_GRACE);
-                timeout(grace, calls).await.unwrap_or(Err(Failure::Silence))
+        let (sent, mut patience) = (Instant::now(), Duration::ZERO);
+        // A later round can bring a request that will wait longer.
+        while patience < self.memory.patience() {
+            patience = self.memory.patience();
+            if let Ok(result) = timeout_at(sent + patience, &mut calls).await {
+                return result;
             }
         }
+        // A timer that fires late shows that this process stalled, which is not Redis's fault.
+        let grace = (sent + patience).elapsed().min(patience).max(LEAST_GRACE);
+        timeout(grace, calls).await.unwrap_or(Err(Failure::Silence))
     }
 
     async fn probe(&self) -> Result<(), Failure> {
@@ -118,7 +119,7 @@ impl<'a> Session<'a> {
         let sent = Instant::now();
         let reply = self.connection.run(&SCRIPT, &batch.keys, &batch.arguments, asking).await?;
         let answer = batch.read(&reply)?;
-        self.memory.note_clock(answer.server_time, sent);
+        self.memory.note_answer(answer.server_time, sent);
         Ok(answer)
     }
 

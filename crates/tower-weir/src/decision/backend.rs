@@ -190,12 +190,12 @@ impl Decision {
     }
 }
 
-/// An item for which a faulty store gave no verdict has failed.
+/// An item for which the store has no verdict has failed.
 #[inline(always)]
 fn take_verdicts<'a>(items: impl Iterator<Item = &'a mut Item>, outcome: &Outcome, local: bool) {
     let mut verdicts = outcome.verdicts().iter();
     for item in items {
-        item.standing = match verdicts.next() {
+        item.standing = match verdicts.next().filter(|verdict| verdict.is_known()) {
             Some(verdict) => {
                 Standing::Counted { verdict: verdict.clone(), now: outcome.now(), local }
             }

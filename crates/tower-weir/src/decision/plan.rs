@@ -4,7 +4,7 @@ use tower_weir_core::Action;
 
 use super::subject::{KeyType, Subject};
 use super::{ActiveRule, Item, Quotas, Standing};
-use crate::identity::{Facts, Found, Who};
+use crate::identity::{Doubt, Facts, Found, Who};
 use crate::policy::{Bypass, KeyPart, OnMissing, OnStoreError};
 
 impl Quotas {
@@ -35,15 +35,20 @@ impl Item {
         bypass: &Bypass,
         action: Action,
     ) {
-        let in_doubt = facts.who.incomplete && rule.needs_identity;
-        // Local counting goes on with what is known, and at worst that is the address.
-        let on_missing = if in_doubt && rule.on_store_error == OnStoreError::Local {
-            OnMissing::Ip
-        } else {
-            rule.rule.on_missing
+        let lookup_failed = facts.who.incomplete && rule.needs_identity;
+        let doubt = facts.who.doubt.filter(|_| rule.needs_identity);
+        let on_missing = match rule.rule.on_missing {
+            // Local counting goes on with what is known, and at worst that is the address.
+            _ if lookup_failed && rule.on_store_error == OnStoreError::Local => OnMissing::Ip,
+            OnMissing::Skip if doubt == Some(Doubt::Withheld) => OnMissing::Ip,
+            on_missing => on_missing,
         };
         match (facts.input.subject, &rule.rule.key[..]) {
             (Some(subject), _) => self.subject.push(subject),
+            (None, key) if doubt == Some(Doubt::TwoValues) => {
+                self.standing =
+                    Standing::Missing(key.iter().position(KeyPart::is_identity).unwrap_or(0))
+            }
             (None, [KeyPart::Ip]) if facts.who.ip.is_some() => {
                 self.subject.push_address(facts.who.ip, rule.prefixes)
             }
@@ -52,11 +57,11 @@ impl Item {
 
         // With the address standing in, only a part with two values is missing. It has no subject
         // to count locally, so it stays refused.
-        let has_two_values = on_missing == OnMissing::Ip
+        let has_two_values = (on_missing == OnMissing::Ip || doubt == Some(Doubt::TwoValues))
             && facts.input.head.is_some()
             && matches!(self.standing, Standing::Missing(_));
         let is_bypassed = rule.has_bypass && is_bypassed(bypass, facts.who, rule.rule.floor);
-        if in_doubt && !has_two_values && !is_bypassed {
+        if lookup_failed && !has_two_values && !is_bypassed {
             self.standing = Standing::Failed;
         } else if action == Action::Reset {
             // Counters from before a bypass or an unlimited tier can still be cleared.

@@ -127,7 +127,7 @@ pub(crate) fn canonical(address: IpAddr) -> IpAddr {
 
 /// Reads an address, with or without brackets, a port or a zone.
 #[inline]
-fn parse(entry: &[u8]) -> Option<IpAddr> {
+pub(crate) fn parse(entry: &[u8]) -> Option<IpAddr> {
     let text = std::str::from_utf8(entry.trim_ascii()).ok()?;
     text.parse().ok().or_else(|| {
         let bare = match text.strip_prefix('[') {

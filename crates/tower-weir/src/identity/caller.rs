@@ -87,7 +87,7 @@ impl Caller {
     }
 
     /// This caller, with what `newer` knows put over it.
-    pub(super) fn overlaid(&self, newer: &Self) -> Self {
+    pub(crate) fn overlaid(&self, newer: &Self) -> Self {
         let either =
             |newer: &Option<String>, own: &Option<String>| newer.as_ref().or(own.as_ref()).cloned();
         Self {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::Caller;
 use crate::RequestHead;
-use crate::matching::{self, Disputed, Spelling};
+use crate::matching::{self, Disputed, Match, Spelling};
 use crate::policy::{KeyPart, Pattern};
 
 pub(crate) type CustomParts =
@@ -20,6 +20,16 @@ pub(crate) struct Who {
     pub(crate) ip: Option<IpAddr>,
     /// A resolver or the key server failed, so the caller may be more than this says.
     pub(crate) incomplete: bool,
+    pub(crate) doubt: Option<Doubt>,
+}
+
+/// Why a resolver was not asked about a value that a handler may well accept. The caller can
+/// bring either about, so neither may get it past a rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Doubt {
+    /// Too many lookups have come to nothing.
+    Withheld,
+    TwoValues,
 }
 
 impl Who {
@@ -29,10 +39,11 @@ impl Who {
     }
 }
 
-/// What is asked about: a request, what code says in a call, or both.
+/// What is asked about: a request, what code says in a call, or both; and under which rules.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Input<'a> {
     pub(crate) head: Option<RequestHead<'a>>,
+    pub(crate) matches: &'a [Match],
     pub(crate) caller: Option<&'a Arc<Caller>>,
     pub(crate) parts: &'a [(KeyPart, String)],
     pub(crate) subject: Option<&'a str>,
@@ -41,8 +52,8 @@ pub(crate) struct Input<'a> {
 
 impl<'a> Input<'a> {
     #[inline]
-    pub(crate) fn of(head: RequestHead<'a>) -> Self {
-        Self { head: Some(head), ..Self::default() }
+    pub(crate) fn of(head: RequestHead<'a>, matches: &'a [Match]) -> Self {
+        Self { head: Some(head), matches, ..Self::default() }
     }
 }
 

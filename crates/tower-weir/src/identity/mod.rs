@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 pub use caller::Caller;
 pub use claims::Claims;
-pub(crate) use facts::{CustomParts, Facts, Found, Input, Who};
+pub(crate) use facts::{CustomParts, Doubt, Facts, Found, Input, Who};
 pub(crate) use lookups::Lookups;
 use lookups::{Answer, Lookup};
 pub use resolver::Resolver;
@@ -26,7 +26,7 @@ use tokio::time::{Instant, timeout_at};
 use tower_weir_core::Clock;
 
 use crate::RequestHead;
-use crate::policy::{Policy, PolicyError, Settings};
+use crate::policy::{KeyPart, Policy, PolicyError, Settings};
 
 pub(crate) type ClaimsReader = Box<dyn Fn(&http::Extensions) -> Option<Claims> + Send + Sync>;
 
@@ -111,7 +111,7 @@ impl Identifier {
                     && input.caller.is_none()
                     && head.extensions().get::<Claims>().is_none() =>
             {
-                Some(Who { caller: None, ip: self.address(head), incomplete: false })
+                Some(Who { ip: self.address(head), ..Who::default() })
             }
             _ => self.try_every_source(input),
         }
@@ -129,7 +129,7 @@ impl Identifier {
         }
         let mut who = self.unresolved(input, credentials);
         for resolver in &self.sources.resolvers {
-            match resolver.look_up(&self.facts(input, &who)) {
+            match self.look_up(resolver, input, &who) {
                 Lookup::Done(answer) => who.learn(answer),
                 Lookup::Pending(_) => return None,
             }
@@ -146,10 +146,23 @@ impl Identifier {
         }
         let mut who = self.unresolved(input, credentials);
         for resolver in &self.sources.resolvers {
-            let lookup = resolver.look_up(&self.facts(input, &who));
+            let lookup = self.look_up(resolver, input, &who);
             who.learn(resolver.finish(lookup, deadline).await);
         }
         who
+    }
+
+    fn look_up(&self, resolver: &Lookups, input: &Input<'_>, who: &Who) -> Lookup {
+        // Before routing, only a rule's pattern can say where a path parameter is.
+        let matched = match resolver.part() {
+            KeyPart::Param(name) | KeyPart::Pair(name) => input
+                .matches
+                .iter()
+                .filter_map(|found| found.pattern(&self.settings.rules))
+                .find(|(pattern, _)| pattern.param(name).is_some()),
+            _ => None,
+        };
+        resolver.look_up(&Facts { matched, ..self.facts(input, who) })
     }
 
     #[inline]
@@ -183,7 +196,7 @@ impl Identifier {
     #[inline]
     fn unresolved(&self, input: &Input<'_>, credentials: Credentials) -> Who {
         let ip = input.head.and_then(|head| self.address(&head));
-        let mut who = Who { caller: None, ip, incomplete: false };
+        let mut who = Who { ip, ..Who::default() };
         match credentials {
             Credentials::Claims(caller) | Credentials::Token(Token::Verified(caller)) => {
                 who.caller = Some(caller)
@@ -217,6 +230,7 @@ impl Who {
                 );
             }
             Answer::Unknown => {}
+            Answer::Unasked(doubt) => self.doubt = self.doubt.max(Some(doubt)),
             Answer::Failed => self.incomplete = true,
         }
     }

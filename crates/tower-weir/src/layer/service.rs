@@ -72,7 +72,7 @@ where
         let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(span);
         let entered = span.as_ref().map(Span::enter);
         let mut decision = earlier.map(Decision::inherited).unwrap_or_default();
-        let mut step = active.start(&Input::of(head), &matches, Action::Charge, &mut decision);
+        let mut step = active.start(&Input::of(head, &matches), Action::Charge, &mut decision);
         drop(entered);
         if let Step::Nothing = step {
             span.inspect(|span| record(span, &decision));
@@ -84,7 +84,7 @@ where
         let rest = async move {
             let head = RequestHead::from(&parts);
             active
-                .finish(&mut step, &Input::of(head), &matches, Action::Charge, &mut decision)
+                .finish(&mut step, &Input::of(head, &matches), Action::Charge, &mut decision)
                 .await;
             traced.inspect(|span| record(span, &decision));
             match response::refuse(&decision, &head, active.parts.renderer.as_ref()) {

@@ -45,7 +45,7 @@ impl Active {
             let cost = parts.costs.get(&rule.name.to_ascii_lowercase()).cloned();
             Quotas::new(&policy.settings, position, &parts.backend, cost)
         });
-        Ok(Self {
+        let active = Self {
             routes: Routes::new(rules),
             identifier: Identifier::new(
                 &policy,
@@ -57,7 +57,11 @@ impl Active {
             positions: rules.iter().map(|rule| rule.name.to_ascii_lowercase()).zip(0..).collect(),
             parts: parts.clone(),
             policy,
-        })
+        };
+        match parts.costs.keys().find(|rule| active.position(rule).is_none()) {
+            Some(rule) => Err(active.lacks(rule, "the code computes a cost for")),
+            None => Ok(active),
+        }
     }
 
     pub(super) fn position(&self, rule: &str) -> Option<u32> {

@@ -194,9 +194,6 @@ impl LimiterBuilder {
             .into());
         }
         let active = Active::new(self.policy, &parts, None)?;
-        if let Some(rule) = parts.costs.keys().find(|rule| active.position(rule).is_none()) {
-            return Err(active.lacks(rule, "the code computes a cost for"));
-        }
 
         metrics::describe();
         let limiter = Limiter(Arc::new(Shared {

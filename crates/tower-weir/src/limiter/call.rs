@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use tower_weir_core::StoreError;
 
-use crate::identity::Input;
+use crate::identity::{Input, address};
+use crate::matching::Match;
 use crate::policy::KeyPart;
 use crate::{Caller, RequestHead};
 
@@ -32,7 +33,7 @@ pub struct Call<'a> {
     rule: &'a str,
     /// Not a `SmallVec`, with which a `Call<'static>` could not go on to borrow a request.
     more_rules: Vec<&'a str>,
-    head: Option<RequestHead<'a>>,
+    pub(super) head: Option<RequestHead<'a>>,
     caller: Option<Arc<Caller>>,
     parts: Vec<(KeyPart, String)>,
     subject: Option<&'a str>,
@@ -64,26 +65,31 @@ impl<'a> Call<'a> {
         Self { head: Some(request.into()), ..self }
     }
 
-    /// Says who is calling, over whatever a request says. Resolvers still add to it.
+    /// Says who is calling, over whatever a request or an earlier setting says. Resolvers still add
+    /// to it.
     pub fn with_caller(self, caller: Caller) -> Self {
         let caller =
-            self.parts.iter().fold(caller, |caller, (part, value)| named(caller, part, value));
+            self.caller.as_ref().map(|earlier| earlier.overlaid(&caller)).unwrap_or(caller);
         Self { caller: Some(Arc::new(caller)), ..self }
     }
 
     /// Gives the value of a key part that would come from a request: `route`, `param`, `query`,
     /// `header`, `claim`, `custom`, or the other party of a `pair`. A `user`, `client`, `org` or
-    /// `ip` goes into the caller.
+    /// `ip` goes into the caller; an `ip` loses any port, and is absent if it is no address.
     pub fn with_part(mut self, part: KeyPart, value: impl Into<String>) -> Self {
-        let of_caller = matches!(
-            part,
-            KeyPart::Actor | KeyPart::User | KeyPart::Client | KeyPart::Org | KeyPart::Ip
-        );
-        self.parts.push((part, value.into()));
-        if !of_caller {
-            return self;
-        }
-        let caller = self.caller.take().map(Arc::unwrap_or_clone).unwrap_or_default();
+        let (value, caller) = (value.into(), Caller::new());
+        let caller = match part {
+            KeyPart::Actor | KeyPart::User => caller.with_user(value),
+            KeyPart::Client => caller.with_client(value),
+            KeyPart::Org => caller.with_org(value),
+            KeyPart::Ip => {
+                address::parse(value.as_bytes()).into_iter().fold(caller, Caller::with_ip)
+            }
+            part => {
+                self.parts.push((part, value));
+                return self;
+            }
+        };
         self.with_caller(caller)
     }
 
@@ -102,25 +108,15 @@ impl<'a> Call<'a> {
         std::iter::once(self.rule).chain(self.more_rules.iter().copied())
     }
 
-    pub(super) fn input(&self) -> Input<'_> {
+    pub(super) fn input<'b>(&'b self, matches: &'b [Match]) -> Input<'b> {
         Input {
             head: self.head,
+            matches,
             caller: self.caller.as_ref(),
             parts: &self.parts,
             subject: self.subject,
             cost: self.cost,
         }
-    }
-}
-
-/// The caller with this part's value, so that `actor`, prefixes and `bypass` all see it.
-fn named(caller: Caller, part: &KeyPart, value: &str) -> Caller {
-    match part {
-        KeyPart::Actor | KeyPart::User => caller.with_user(value),
-        KeyPart::Client => caller.with_client(value),
-        KeyPart::Org => caller.with_org(value),
-        KeyPart::Ip => value.parse().into_iter().fold(caller, Caller::with_ip),
-        _ => caller,
     }
 }
 

@@ -38,7 +38,8 @@ impl Limiter {
         self.change(call, Action::Record).await
     }
 
-    /// Gives the call's cost back, out of whatever is in use now.
+    /// Gives the call's cost back, out of whatever is in use now. If the window of the charge has
+    /// ended, that makes room in the next one. A rule's `refund_on` never does.
     ///
     /// # Errors
     ///
@@ -78,7 +79,7 @@ impl Limiter {
             }
         }
         let faulty =
-            || StoreError::new(StoreErrorKind::Unsupported, "the store gave too few verdicts");
+            || StoreError::new(StoreErrorKind::Unsupported, "the store gave no verdict for a rule");
         if failed { Err(CallError::Store(error.unwrap_or_else(faulty))) } else { Ok(decision) }
     }
 
@@ -87,19 +88,19 @@ impl Limiter {
         call: &Call<'_>,
         action: Action,
     ) -> Result<(Decision, Option<StoreError>), CallError> {
-        let (active, input) = (self.0.active.load_full(), call.input());
+        let active = self.0.active.load_full();
         let mut matches = Matches::new();
         for rule in call.rules() {
             let found = active
-                .named(rule, input.head.as_ref())
+                .named(rule, call.head.as_ref())
                 .ok_or_else(|| CallError::UnknownRule { rule: rule.to_owned() })?;
             if !matches.contains(&found) {
                 matches.push(found);
             }
         }
-        let mut decision = Decision::default();
-        let mut step = active.start(&input, &matches, action, &mut decision);
-        let error = active.finish(&mut step, &input, &matches, action, &mut decision).await;
+        let (input, mut decision) = (call.input(&matches), Decision::default());
+        let mut step = active.start(&input, action, &mut decision);
+        let error = active.finish(&mut step, &input, action, &mut decision).await;
         Ok((decision, error))
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use http::header::AUTHORIZATION;
 use serde::Serialize;
 use tokio::time::Instant;
 use tower_weir_core::{Action, Algorithm, Limit};
@@ -60,12 +61,12 @@ impl Limiter {
     /// and stops before the store.
     pub async fn explain<'a>(&self, request: impl Into<RequestHead<'a>>) -> Explanation {
         let (active, head) = (self.0.active.load_full(), request.into());
-        let (input, settings) = (Input::of(head), &active.policy.settings);
         let matches = active.select(&head, None);
+        let (input, settings) = (Input::of(head, &matches), &active.policy.settings);
         let who =
             active.identifier.identify(&input, Instant::now() + settings.store_timeout * 20).await;
         let mut decision = Decision::default();
-        active.plan(&input, &who, &matches, Action::Peek, &mut decision);
+        active.plan(&input, &who, Action::Peek, &mut decision);
 
         let unmatched = (0..)
             .zip(&settings.rules)
@@ -78,14 +79,20 @@ impl Limiter {
                 (_, Source::Header) => {
                     "from the forwarding header, since the peer is a trusted proxy"
                 }
-                (_, Source::Peer) => "the peer, since the forwarding header has no usable entry",
+                (_, Source::Peer) => "the peer, since the forwarding header is absent or has no usable entry",
                 (_, Source::UntrustedPeer) => "the peer, which is not a trusted proxy",
             },
             identity: match active.identifier.credentials(&input) {
-                Credentials::None => {
+                Credentials::None if head.headers().contains_key(AUTHORIZATION) => match settings.identity.jwt {
+Some(_) => "no claims, and `Authorization` is not `Bearer`, a space and a token".into(),
+None => "no claims, and the policy has no `identity.jwt` to verify a token with".into(),
+},
+Credentials::None => {
                     "no claims, and no bearer token that the policy verifies".into()
                 }
-                Credentials::Claims(_) => "from claims that the auth layer left".into(),
+                Credentials::Claims(found) | Credentials::Token(Token::Verified(found)) if found.user.is_none() && found.client.is_none() => {
+"the claims name no user or client; say which do with `identity.user` or `identity.client`".into() }
+Credentials::Claims(_) => "from claims that the auth layer left".into(),
                 Credentials::Token(Token::Verified(_)) => "from a verified bearer token".into(),
                 Credentials::Token(Token::Rejected(why)) => {
                     format!("the bearer token gives none: {why}")

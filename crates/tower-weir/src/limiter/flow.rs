@@ -25,17 +25,9 @@ pub(crate) enum Step {
 
 impl Active {
     /// Adds the matched rules to `decision`, which may hold what earlier layers decided.
-    pub(crate) fn start(
-        &self,
-        input: &Input<'_>,
-        matches: &[Match],
-        action: Action,
-        decision: &mut Decision,
-    ) -> Step {
+    pub(crate) fn start(&self, input: &Input<'_>, action: Action, decision: &mut Decision) -> Step {
         match self.identifier.try_identify(input) {
-            Some(who) => {
-                self.ask(input, who, matches, action, self.policy.settings.store_timeout, decision)
-            }
+            Some(who) => self.ask(input, who, action, self.policy.settings.store_timeout, decision),
             None => Step::Identify,
         }
     }
@@ -47,7 +39,7 @@ impl Active {
         &self,
         step: &mut Step,
         input: &Input<'_>,
-        matches: &[Match],
+
         action: Action,
         decision: &mut Decision,
     ) -> Option<StoreError> {
@@ -59,7 +51,7 @@ impl Active {
             let who = Box::pin(self.identifier.identify(input, deadline - timeout / 4)).await;
             started = Instant::now();
             let left = deadline.saturating_duration_since(started);
-            *step = self.ask(input, who, matches, action, left, decision);
+            *step = self.ask(input, who, action, left, decision);
         }
         let (who, error) = match step {
             Step::Nothing | Step::Identify => return None,
@@ -94,12 +86,12 @@ impl Active {
         &self,
         input: &Input<'_>,
         who: Who,
-        matches: &[Match],
+
         action: Action,
         timeout: Duration,
         decision: &mut Decision,
     ) -> Step {
-        self.plan(input, &who, matches, action, decision);
+        self.plan(input, &who, action, decision);
         let backend = &self.parts.backend;
         if let Some(mut reply) = backend.ask(decision, action, timeout) {
             let Some(answer) = reply.take_ready() else { return Step::AwaitStore(who, reply) };
@@ -124,7 +116,7 @@ impl Active {
         &self,
         input: &Input<'_>,
         who: &Who,
-        matches: &[Match],
+
         action: Action,
         decision: &mut Decision,
     ) {
@@ -134,12 +126,10 @@ impl Active {
         if who.caller.is_some() {
             decision.caller.clone_from(&who.caller);
         }
-        decision.items.reserve_exact(matches.len());
-        for found in matches {
+        decision.items.reserve_exact(input.matches.len());
+        for found in input.matches {
             let quotas = &self.quotas[found.rule as usize];
-            let matched = found.by.map(|(pattern, spelling)| {
-                (&quotas.rule.rule.matches[usize::from(pattern)], spelling)
-            });
+            let matched = found.pattern(self.policy.rules());
             let facts = Facts { matched, ..self.identifier.facts(input, who) };
             let item = decision.items.push_mut(quotas.item(&facts));
             item.plan(&quotas.rule, &facts, &self.policy.settings.bypass, action);

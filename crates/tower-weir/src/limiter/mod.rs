@@ -93,7 +93,8 @@ impl Limiter {
         self.0.parts.backend.store.health()
     }
 
-    /// Hands every queued audit event to the sink. Await it after the server has stopped.
+    /// Finishes what the limiter has pending, which is to hand every queued audit event to the sink.
+    /// Await it after the server has stopped.
     ///
     /// Returns `false` if the sink was still busy after five seconds.
     pub async fn flush(&self) -> bool {

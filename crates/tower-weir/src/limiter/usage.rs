@@ -49,9 +49,10 @@ impl Limiter {
     async fn usage(&self, parts: &Parts) -> Response {
         let (active, head) = (self.0.active.load_full(), RequestHead::from(parts));
         // A rule's own cost is that of its routes, and a function for it may not expect this one.
-        let input = Input { cost: Some(1), ..Input::of(head) };
+        let input = Input { cost: Some(1), ..Input::of(head, &[]) };
         let timeout = active.policy.settings.store_timeout;
-        let who = active.identifier.identify(&input, Instant::now() + timeout).await;
+        let deadline = Instant::now() + timeout;
+        let who = active.identifier.identify(&input, deadline - timeout / 4).await;
 
         // With these a caller could name someone else's counter, or has none of its own.
         let is_own = |part: &KeyPart| {
@@ -72,12 +73,12 @@ impl Limiter {
         let mut all = Decision { caller: who.caller.clone(), ..Decision::default() };
         for matches in matches.chunks(RULES_AT_ONCE) {
             let mut some = Decision::default();
-            active.plan(&input, &who, matches, Action::Peek, &mut some);
+            active.plan(&Input { matches, ..input }, &who, Action::Peek, &mut some);
             some.items.retain(|item| !matches!(item.standing, Standing::Missing(_)));
             let backend = &active.parts.backend;
-            if let Some(mut reply) = backend.ask(&some, Action::Peek, timeout) {
-                let now = Instant::now();
-                backend.absorb(&mut some, &Backend::wait(&mut reply, now, now + timeout).await);
+            let now = Instant::now();
+            if let Some(mut reply) = backend.ask(&some, Action::Peek, deadline - now) {
+                backend.absorb(&mut some, &Backend::wait(&mut reply, now, deadline).await);
             }
             backend.fall_back(&mut some, Action::Peek);
             let failed = some.items.iter().filter(|item| matches!(item.standing, Standing::Failed));

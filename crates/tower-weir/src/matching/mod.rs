@@ -23,6 +23,14 @@ pub(crate) struct Match {
     pub(crate) by: Option<(u16, Option<Spelling>)>,
 }
 
+impl Match {
+    #[inline]
+    pub(crate) fn pattern(self, rules: &[Rule]) -> Option<(&Pattern, Option<Spelling>)> {
+        let (pattern, spelling) = self.by?;
+        Some((rules.get(self.rule as usize)?.matches.get(usize::from(pattern))?, spelling))
+    }
+}
+
 pub(crate) type Matches = SmallVec<[Match; 4]>;
 
 /// Every pattern of a policy.

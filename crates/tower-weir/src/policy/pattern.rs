@@ -86,6 +86,11 @@ impl Pattern {
                 ));
             }
         };
+        if let Some(method) = method.as_ref().filter(|_| parse_method(path).is_ok()) {
+            return Err(format!(
+                "{path:?} is not a path; write `{method} /{path}`, or a pattern for each method"
+            ));
+        }
         let segments = if path == "*" { None } else { Some(parse_path(path)?) };
         Ok(Self { method, path: path.to_owned(), segments })
     }

@@ -117,7 +117,8 @@ impl Rule {
         Self { on_missing, ..self }
     }
 
-    /// The limits of every caller whose tier is not listed.
+    /// The limits of every caller whose tier is not listed. Replaces any set before, so give several
+    /// as an array.
     pub fn limit(mut self, limits: impl IntoLimits) -> Self {
         self.limit = self.problem.note("limit", limits::checked(limits));
         self

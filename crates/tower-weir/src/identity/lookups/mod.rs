@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tower_weir_core::{Clock, Timestamp};
 
-use super::{Caller, Facts, Found, Resolver};
+use super::{Caller, Doubt, Facts, Found, Resolver};
 use crate::log::Occasional;
 use crate::policy::KeyPart;
 
@@ -38,6 +38,8 @@ type Pending = watch::Receiver<Option<Answer>>;
 pub(super) enum Answer {
     Known(Arc<Caller>),
     Unknown,
+    /// The value may be a real one, but was not looked up.
+    Unasked(Doubt),
     Failed,
 }
 
@@ -77,10 +79,15 @@ impl Lookups {
         }))
     }
 
+    pub(super) fn part(&self) -> &KeyPart {
+        &self.0.resolver.part
+    }
+
     pub(super) fn look_up(&self, facts: &Facts<'_>) -> Lookup {
         let shared = &self.0;
         let value = match facts.value(&shared.resolver.part) {
             Found::Value(value) if value.len() <= MAX_VALUE => value,
+            Found::Ambiguous => return Lookup::Done(Answer::Unasked(Doubt::TwoValues)),
             _ => return Lookup::Done(Answer::Unknown),
         };
         let key = Sha256::digest(&value).into();
@@ -180,7 +187,7 @@ impl Flight {
                 shared.known.remove(&self.key);
                 shared.fruitless.insert(self.key, entry);
             }
-            Answer::Failed => shared.fruitless.insert(self.key, entry),
+            Answer::Failed | Answer::Unasked(_) => shared.fruitless.insert(self.key, entry),
         }
     }
 
@@ -205,7 +212,7 @@ impl Shared {
             let life = match answer {
                 Answer::Known(_) => self.resolver.ttl,
                 Answer::Unknown => self.resolver.ttl.min(UNKNOWN_FOR),
-                Answer::Failed => FAILED_FOR,
+                Answer::Failed | Answer::Unasked(_) => FAILED_FOR,
             };
             (since <= now && now.since(since) < life).then_some(answer)
         };
@@ -215,8 +222,13 @@ impl Shared {
 
     /// The answer for a guesser who may cause no more lookups.
     fn refusal(&self, guesser: Option<&str>) -> Option<Answer> {
-        let answer =
-            || if self.failing.load(Ordering::Relaxed) { Answer::Failed } else { Answer::Unknown };
+        let answer = || {
+            if self.failing.load(Ordering::Relaxed) {
+                Answer::Failed
+            } else {
+                Answer::Unasked(Doubt::Withheld)
+            }
+        };
         guesser.filter(|guesser| !self.guesses.allows(guesser)).map(|_| answer())
     }
 
