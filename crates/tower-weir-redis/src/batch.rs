@@ -7,12 +7,12 @@
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bytes::{BufMut, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::Resp3Frame;
 use smallvec::SmallVec;
 use tower_weir_core::{
-    Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp, Verdict,
+    Action, Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp, Verdict,
 };
 
 use crate::connection::{self, Script};
@@ -25,13 +25,14 @@ pub(crate) static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
         // With this line Redis refuses the whole script when it is full or read-only.
         "#!lua\n",
         include_str!("lua/start.lua"),
+        include_str!("lua/windows.lua"),
+        include_str!("lua/lone.lua"),
         // Lua makes every function anew at each call, so these are made only when one is needed.
         "local function load_general()\n",
         include_str!("lua/counter.lua"),
         include_str!("lua/state.lua"),
         include_str!("lua/general.lua"),
         "end\n",
-        include_str!("lua/windows.lua"),
         include_str!("lua/batch.lua"),
     ))
 });
@@ -71,6 +72,7 @@ impl<'a> Batch<'a> {
         let mut operations = Vec::with_capacity(requests.len() * 11);
         wire.put_uint_le(times.not_after.map_or(0, Timestamp::as_micros), 7);
         wire.put_uint_le(times.now.map_or(0, Timestamp::as_micros), 7);
+        wire.put_u16_le(lone_charges(&requests));
         wire.put_u32_le(0);
 
         let mut last_plan: Option<(&Plan, u32)> = None;
@@ -97,7 +99,7 @@ impl<'a> Batch<'a> {
             run[1..].iter().for_each(|_| key_of_part.extend_from_within(own.clone()));
         }
         let first_operation = wire.len() as u32 + 1;
-        wire[14..18].copy_from_slice(&first_operation.to_le_bytes());
+        wire[16..20].copy_from_slice(&first_operation.to_le_bytes());
         wire.append(&mut operations);
         Self { requests, keys, key_of_part, arguments: [wire.into()], times }
     }
@@ -112,13 +114,35 @@ impl<'a> Batch<'a> {
     }
 
     fn try_read(&self, reply: &Resp3Frame) -> Option<Answer> {
-        let (time, rest) = connection::items(reply)?.split_first()?;
-        let server_time = Timestamp::from_micros(connection::number(time)?);
-        let [found, denied] = rest else {
-            return rest.is_empty().then_some(Answer { server_time, outcomes: None });
+        let (server_time, mut states, denied) = if let Some(lone) = connection::bytes(reply) {
+            let (mut time, found) = lone.split_at_checked(7)?;
+            (
+                time.get_uint_le(7),
+                vec![read_state(Some(found).filter(|found| !found.is_empty()))],
+                &[][..],
+            )
+        } else {
+            match connection::items(reply)? {
+                [time] => {
+                    return Some(Answer {
+                        server_time: Timestamp::from_micros(connection::number(time)?),
+                        outcomes: None,
+                    });
+                }
+                [time, found, denied] => (
+                    connection::number(time)?,
+                    connection::items(found)?
+                        .iter()
+                        .map(connection::bytes)
+                        .map(read_state)
+                        .collect(),
+                    connection::items(denied)?,
+                ),
+                _ => return None,
+            }
         };
-        let mut states: Vec<_> = connection::items(found)?.iter().map(read_state).collect();
-        let mut denied = connection::items(denied)?.iter().map(connection::number).peekable();
+        let server_time = Timestamp::from_micros(server_time);
+        let mut denied = denied.iter().map(connection::number).peekable();
         if states.len() != self.keys.len() {
             return None;
         }
@@ -137,9 +161,18 @@ impl<'a> Batch<'a> {
     }
 }
 
-fn read_state(found: &Resp3Frame) -> Result<State, StoreError> {
+/// How many requests there are, if `lua/lone.lua` can take them all.
+fn lone_charges(requests: &[&Request]) -> u16 {
+    let Some((first, rest)) = requests.split_first() else { return 0 };
+    let is_lone = matches!(&first.parts[..], [part] if part.plan.has_short_form())
+        && first.action == Action::Charge
+        && rest.iter().all(|request| request == first);
+    if is_lone { requests.len() as u16 } else { 0 }
+}
+
+fn read_state(found: Option<&[u8]>) -> Result<State, StoreError> {
     static WARNED: AtomicBool = AtomicBool::new(false);
-    match connection::bytes(found) {
+    match found {
         None => Ok(State::default()),
         Some([]) => {
             if !WARNED.swap(true, Ordering::Relaxed) {
@@ -176,7 +209,7 @@ fn replay(
     } else {
         replay_several(request, keys, states, now)
     };
-    if request.action == tower_weir_core::Action::Charge && outcome.is_admitted() == was_denied {
+    if request.action == Action::Charge && outcome.is_admitted() == was_denied {
         let cause = "the Redis script and this process disagree on a decision; please report this";
         return Err(StoreError::new(StoreErrorKind::Unsupported, cause));
     }

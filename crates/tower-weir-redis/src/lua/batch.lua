@@ -1,5 +1,4 @@
--- Carries out the operations, each all or nothing. Every key is read once and written at most
--- once, with its expiry in the same command.
+-- Carries out the operations, each all or nothing. Every key is written at most once.
 --
 -- Returns {time} for a call that came too late, else {time, values found, requests denied}.
 -- A damaged value is returned as an empty string.
@@ -30,10 +29,10 @@ local short_forms, denied, requests, general = {}, {}, 0, nil
 local function charge_entries(key, position, next_entry, left, times)
   local plan = short_forms[position]
   if not plan then
-    plan = { unpack_from('<ddddddddddddd', wire, position) }
+    plan = { unpack_from(SHORT_FORM, wire, position) }
     short_forms[position] = plan
   end
-  local value, expiry = charge_windows(values[key] or found[key], plan, times)
+  local value, expiry = charge_windows(values[key] or found[key], times, unpack(plan, 1, 13))
   if left > 0 then
     local next_key, next_position, after = unpack_from('<HI4', wire, next_entry)
     if not (value and charge_entries(next_key, next_position, after, left - 1, times)) then return end
@@ -60,16 +59,6 @@ while at <= size do
   at, requests = at + 5 + 6 * entries, requests + times
 end
 
-for key, value in pairs(values) do
-  if value == '' then
-    call('DEL', keys[key])
-  elseif expiries[key] then
-    -- A test's clock may stand still while the server's runs on.
-    local spare = test_time > 0 and 3600000 or 1
-    call('SET', keys[key], value, 'PX', math.floor((expiries[key] - now) / 1000) + spare)
-  else
-    call('SET', keys[key], value, 'KEEPTTL')
-  end
-end
+for key, value in pairs(values) do save(keys[key], value, expiries[key]) end
 
 return { time, found, denied }

@@ -1,13 +1,14 @@
--- The start of the script: its input, and the time.
+-- The start of the script: its input, the time, and the way to save a value.
 --
 -- ARGV[1], little-endian, with widths in bytes:
 --
---   batch      not_after:7 now:7 first_operation:4 plan* operation*
+--   batch      not_after:7 now:7 lone_charges:2 first_operation:4 plan* operation*
 --   operation  times:2 action:1 entries:2 (key:2 plan:4)*
 --   plan       short_form:104 cost:6 shadow:1 near:1 charged_at:7
 --              ban_after:4 ban_within:4 ban_for:4 limits:2 limit*
 --   limit      algorithm:1 period:4 amount:6 capacity:6
 --
+-- `lone_charges` is 0, unless the whole batch is so many like charges to one key.
 -- A key is a position in KEYS. A plan, and the first operation, are positions in ARGV[1].
 -- Numbers are doubles, exact up to 2^53. Times are microseconds since the epoch.
 
@@ -15,8 +16,20 @@ local call, pack, unpack_from = redis.call, struct.pack, struct.unpack
 local FORMAT = 0x0157 -- "W", version 1
 
 local wire = ARGV[1]
-local not_after, test_time, first_operation = unpack_from('<I7I7I4', wire)
+local not_after, test_time, lone_charges, first_operation, first_plan = unpack_from('<I7I7HI4', wire)
 local clock = call('TIME')
 local time = clock[1] * 1e6 + clock[2]
 if not_after > 0 and time > not_after then return { time } end
 local now = test_time > 0 and test_time or time
+
+-- The expiry goes in the same command, so that no key is ever without one.
+local function save(key, value, expiry)
+  if value == '' then
+    call('DEL', key)
+  elseif expiry then
+    -- A test's clock may stand still while the server's runs on.
+    call('SET', key, value, 'PX', math.floor((expiry - now) / 1000) + (test_time > 0 and 3600000 or 1))
+  else
+    call('SET', key, value, 'KEEPTTL')
+  end
+end

@@ -11,6 +11,8 @@
 --   near      the count above which it is near
 --   capacity
 
+local SHORT_FORM = '<ddddddddddddd'
+
 -- One counter with `units` added, or nil if it is not the plain window that the limit expects.
 local function advance(head, opened, ends, count, stamp, units, own, longest, span, lead, near)
   if head ~= own and head ~= own + 256 or opened > stamp or count == 0 or ends > stamp + longest then
@@ -29,15 +31,16 @@ end
 
 -- Returns the value after so many charges, and its expiry if that has changed. Returns false if
 -- not even one charge fits, and nil for whatever takes the general way.
-local function charge_windows(value, plan, times)
-  local cost, two = plan[1], plan[8] > 0
+local function charge_windows(value, times, cost, own, longest, span, lead, near, capacity,
+                              own_2, longest_2, span_2, lead_2, near_2, capacity_2)
+  local two = own_2 > 0
   local units = (cost < 0 and -cost or cost) * times
   local layout = two and '<HI7I6I7I7I6I6I7I7I6' or '<HI7I6I7I7I6'
   local format, stamp, head, opened, ends, count, head_2, opened_2, ends_2, count_2
   if cost == 0 then
     return
   elseif not value then
-    stamp, head, opened, ends, count, head_2, opened_2, ends_2, count_2 = 0, plan[2], 0, 0, 1, plan[8], 0, 0, 1
+    stamp, head, opened, ends, count, head_2, opened_2, ends_2, count_2 = 0, own, 0, 0, 1, own_2, 0, 0, 1
   elseif #value == (two and 61 or 35) then
     format, stamp, head, opened, ends, count, head_2, opened_2, ends_2, count_2 = unpack_from(layout, value)
     if format ~= FORMAT or stamp > now then return end
@@ -46,15 +49,15 @@ local function charge_windows(value, plan, times)
   end
 
   local old_expiry = two and ends_2 > ends and ends_2 or ends
-  head, opened, ends, count = advance(head, opened, ends, count, stamp, units, plan[2], plan[3], plan[4], plan[5], plan[6])
+  head, opened, ends, count = advance(head, opened, ends, count, stamp, units, own, longest, span, lead, near)
   if not head then return end
-  local expiry, excess = ends, count - plan[7]
+  local expiry, excess = ends, count - capacity
   if two then
     head_2, opened_2, ends_2, count_2 =
-      advance(head_2, opened_2, ends_2, count_2, stamp, units, plan[8], plan[9], plan[10], plan[11], plan[12])
+      advance(head_2, opened_2, ends_2, count_2, stamp, units, own_2, longest_2, span_2, lead_2, near_2)
     if not head_2 then return end
     if ends_2 > expiry then expiry = ends_2 end
-    if count_2 - plan[13] > excess then excess = count_2 - plan[13] end
+    if count_2 - capacity_2 > excess then excess = count_2 - capacity_2 end
   end
 
   if excess <= 0 then
