@@ -1,6 +1,6 @@
 //! A request, less its body.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use http::request::Parts;
 use http::{Extensions, HeaderMap, Method, Request, Uri};
@@ -76,27 +76,25 @@ impl<'a> RequestHead<'a> {
     }
 
     /// The other end of the connection, wherever the server keeps it.
-    #[inline]
-    pub(crate) fn peer(&self) -> Option<IpAddr> {
+    #[inline(always)]
+    pub(crate) fn peer(&self) -> Option<&'a SocketAddr> {
         #[cfg(feature = "axum")]
         {
             use axum::extract::connect_info::{ConnectInfo, MockConnectInfo};
-            if let Some(ConnectInfo(peer)) = self.extensions.get::<ConnectInfo<SocketAddr>>() {
-                return Some(peer.ip());
+            if let Some(ConnectInfo(peer)) = self.extensions.get() {
+                return Some(peer);
             }
-            if let Some(MockConnectInfo(peer)) =
-                self.extensions.get::<MockConnectInfo<SocketAddr>>()
-            {
-                return Some(peer.ip());
+            if let Some(MockConnectInfo(peer)) = self.extensions.get() {
+                return Some(peer);
             }
         }
         #[cfg(feature = "tonic")]
-        if let Some(peer) =
-            self.extensions.get().and_then(tonic::transport::server::TcpConnectInfo::remote_addr)
+        if let Some(tonic::transport::server::TcpConnectInfo { remote_addr: Some(peer), .. }) =
+            self.extensions.get()
         {
-            return Some(peer.ip());
+            return Some(peer);
         }
-        self.extensions.get().map(SocketAddr::ip)
+        self.extensions.get()
     }
 }
 

@@ -14,6 +14,7 @@ mod nesting;
 mod paths;
 mod placement;
 mod settling;
+mod short_cut;
 mod spellings;
 mod support;
 mod tokens;

@@ -98,6 +98,20 @@ impl MemoryStore {
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
+
+    /// For tower-weir alone: what [`Store::apply`] gives for a charge that fits windows which are
+    /// open already. Changes nothing if it returns `None`.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn charge_open_windows<const LIMITS: usize>(&self, entry: &Entry<'_>) -> Option<Verdict> {
+        let (key, now) = (self.0.key(entry), self.0.clock.now());
+        let mut shard = self.0.shards[key.shard].lock();
+        let slot = shard.find(key)?;
+        let usages = shard.state(slot).charge_open_windows::<LIMITS>(entry, now.0)?;
+        shard.rank_usages(slot, Action::Charge, entry, None, &usages);
+        drop(shard);
+        Some(Verdict::charged(now.0, entry, usages))
+    }
 }
 
 impl Default for MemoryStore {
@@ -117,7 +131,7 @@ impl Store for MemoryStore {
         if let [entry] = operation.entries() {
             let key = self.0.key(entry);
             let now = self.0.clock.now();
-            let mut shard = self.0.shards[self.0.shard_of(key)].lock();
+            let mut shard = self.0.shards[key.shard].lock();
             if let Some(slot) = shard.find(key) {
                 let outcome = operation.apply_to(std::slice::from_mut(shard.state(slot)), now);
                 shard.rank(slot, operation.action(), entry, &outcome.verdicts[0]);
@@ -133,18 +147,14 @@ impl Store for MemoryStore {
 }
 
 impl Shared {
-    /// A keyed 128-bit hash stands for the subject: its size is fixed, and no caller can aim at
+    /// A keyed hash stands for the subject: its size is fixed, and no caller can aim at
     /// another's without the secret.
-    #[inline]
+    #[inline(always)]
     fn key(&self, entry: &Entry<'_>) -> Key {
         let hasher =
             SipHasher13::new_with_keys(self.secret[0] ^ entry.scope().fingerprint, self.secret[1]);
-        hasher.hash(entry.subject()).as_u64()
-    }
-
-    #[inline]
-    fn shard_of(&self, key: Key) -> usize {
-        key.1 as usize & (self.shards.len() - 1)
+        let (hash, rest) = hasher.hash(entry.subject()).as_u64();
+        Key { shard: (rest >> 16) as usize & (self.shards.len() - 1), hash, check: rest as u16 }
     }
 
     /// The general way, for new subjects and several entries.
@@ -153,12 +163,12 @@ impl Shared {
         let keys: SmallVec<[Key; 4]> =
             operation.entries().iter().map(|entry| self.key(entry)).collect();
         // Locks are taken in one order, so two operations cannot wait on each other.
-        let mut order: SmallVec<[usize; 4]> = keys.iter().map(|key| self.shard_of(*key)).collect();
+        let mut order: SmallVec<[usize; 4]> = keys.iter().map(|key| key.shard).collect();
         order.sort_unstable();
         order.dedup();
         let mut shards: SmallVec<[_; 4]> =
             order.iter().map(|index| self.shards[*index].lock()).collect();
-        let home = |key: Key| order.partition_point(|index| *index < self.shard_of(key));
+        let home = |key: Key| order.partition_point(|index| *index < key.shard);
 
         let now = self.clock.now();
         let mut slots: SmallVec<[_; 4]> =

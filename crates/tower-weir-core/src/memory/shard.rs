@@ -6,9 +6,15 @@
 use hashbrown::HashTable;
 
 use crate::clock::SECOND;
-use crate::{Action, Entry, State, Timestamp, Verdict};
+use crate::{Action, Entry, State, Timestamp, Usage, Verdict};
 
-pub(super) type Key = (u64, u64);
+/// Bits of a keyed hash. With those that choose the shard there are up to 86.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Key {
+    pub(super) shard: usize,
+    pub(super) hash: u64,
+    pub(super) check: u16,
+}
 
 /// Eviction takes the least used of so many candidates.
 const CANDIDATES: usize = 16;
@@ -24,8 +30,10 @@ pub(super) struct Shard {
     hand: usize,
 }
 
+#[repr(align(64))]
 struct Slot {
-    key: Key,
+    hash: u64,
+    check: u16,
     state: State,
     /// Until this second since the epoch the subject is being denied, and must be kept.
     held_until: u32,
@@ -34,10 +42,10 @@ struct Slot {
 }
 
 impl Shard {
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, key: Key) -> Option<usize> {
         self.index
-            .find(key.0, |slot| self.slots[*slot as usize].key == key)
+            .find(key.hash, |slot| self.slots[*slot as usize].is(key))
             .map(|slot| *slot as usize)
     }
 
@@ -55,11 +63,23 @@ impl Shard {
         entry: &Entry<'_>,
         verdict: &Verdict,
     ) {
+        self.rank_usages(slot, action, entry, verdict.banned_until, &verdict.usages);
+    }
+
+    #[inline(always)]
+    pub(super) fn rank_usages(
+        &mut self,
+        slot: usize,
+        action: Action,
+        entry: &Entry<'_>,
+        banned_until: Option<u64>,
+        usages: &[Usage],
+    ) {
         if action == Action::Peek {
             return;
         }
-        let (mut held_until, mut fill) = (verdict.banned_until.unwrap_or(0), 0.0_f32);
-        for (limit, usage) in entry.limits().iter().zip(&verdict.usages) {
+        let (mut held_until, mut fill) = (banned_until.unwrap_or(0), 0.0_f32);
+        for (limit, usage) in entry.limits().iter().zip(usages) {
             if usage.used > 0 && (!usage.fits || usage.used + entry.cost() > limit.capacity()) {
                 held_until = held_until.max(usage.resets_at);
             }
@@ -79,8 +99,14 @@ impl Shard {
         if len == self.slots.capacity() {
             self.slots.reserve_exact(len / 16 + 4);
         }
-        self.slots.push(Slot { key, state: State::default(), held_until: 0, fill: 0 });
-        self.index.insert_unique(key.0, len as u32, |slot| self.slots[*slot as usize].key.0);
+        self.slots.push(Slot {
+            hash: key.hash,
+            check: key.check,
+            state: State::default(),
+            held_until: 0,
+            fill: 0,
+        });
+        self.index.insert_unique(key.hash, len as u32, |slot| self.slots[*slot as usize].hash);
         len
     }
 
@@ -91,7 +117,7 @@ impl Shard {
         let least_used = (self.hand..self.hand + len.min(LONGEST_SEARCH))
             .inspect(|_| looked_at += 1)
             .map(|position| (position % len, &self.slots[position % len]))
-            .filter(|(_, slot)| !spare.contains(&slot.key))
+            .filter(|(_, slot)| !spare.iter().any(|key| slot.is(*key)))
             .filter_map(|(position, slot)| Some((slot.worth(now)?, position)))
             .take(CANDIDATES)
             .min();
@@ -109,19 +135,19 @@ impl Shard {
         }
         if self.slots.len() < self.slots.capacity() / 2 {
             self.slots.shrink_to_fit();
-            self.index.shrink_to_fit(|slot| self.slots[*slot as usize].key.0);
+            self.index.shrink_to_fit(|slot| self.slots[*slot as usize].hash);
         }
         before - self.slots.len()
     }
 
     fn remove(&mut self, position: usize) {
         let removed = self.slots.swap_remove(position);
-        if let Ok(entry) = self.index.find_entry(removed.key.0, |slot| *slot as usize == position) {
+        if let Ok(entry) = self.index.find_entry(removed.hash, |slot| *slot as usize == position) {
             entry.remove();
         }
         let last = self.slots.len();
         if let Some(moved) = self.slots.get(position)
-            && let Some(slot) = self.index.find_mut(moved.key.0, |slot| *slot as usize == last)
+            && let Some(slot) = self.index.find_mut(moved.hash, |slot| *slot as usize == last)
         {
             *slot = position as u32;
         }
@@ -129,6 +155,11 @@ impl Shard {
 }
 
 impl Slot {
+    #[inline]
+    fn is(&self, key: Key) -> bool {
+        self.hash == key.hash && self.check == key.check
+    }
+
     fn has_expired(&self, now: Timestamp) -> bool {
         self.state.expires_at().is_none_or(|at| at <= now)
     }
@@ -141,3 +172,5 @@ impl Slot {
         (u64::from(self.held_until) * SECOND <= now.0).then_some(u32::from(self.fill) + 1)
     }
 }
+
+const _: () = assert!(size_of::<Slot>() == 64);

@@ -16,7 +16,7 @@ impl Operation<'_> {
     #[inline(always)]
     pub fn apply_to(&self, states: &mut [State], now: Timestamp) -> Outcome {
         if let (Action::Charge, [entry], [state]) = (self.action(), self.entries(), &mut *states)
-            && let Some(verdict) = state.charge_open_windows(entry, now.0)
+            && let Some(verdict) = state.charge_usual(entry, now.0)
         {
             return Outcome::of_one(now, verdict);
         }

@@ -50,7 +50,7 @@ impl State {
         let mut put =
             |value: u64, width: usize| bytes.extend_from_slice(&value.to_le_bytes()[..width]);
         put(self.stamp, TIME);
-        for counter in &self.counters {
+        for counter in self.counters.iter() {
             let (kind, time, count) = match &counter.level {
                 Level::Window { ends, used } => (WINDOW, *ends, *used),
                 Level::Sliding(sliding) => (SLIDING, 0, sliding.slots.len() as u64),

@@ -9,13 +9,13 @@ mod apply;
 mod bucket;
 mod codec;
 mod counter;
+mod counters;
 mod sliding;
 mod usual;
 
-use smallvec::SmallVec;
-
 pub use codec::DecodeError;
 use counter::Counter;
+use counters::Counters;
 
 use crate::clock::SECOND;
 use crate::{Period, Timestamp};
@@ -40,7 +40,7 @@ const BAN: u32 = 0x4000_0002;
 pub struct State {
     /// The time of the last write. This state never sees an earlier one.
     stamp: u64,
-    counters: SmallVec<[Counter; 1]>,
+    counters: Counters,
 }
 
 impl State {
@@ -72,7 +72,7 @@ impl State {
     /// Puts a counter in the place of any other of its name, and drops those that have run out.
     fn put(&mut self, counter: Counter, now: u64) {
         self.counters.retain(|old| old.id != counter.id && old.expires_at() > now);
-        self.counters.reserve_exact(1);
+
         self.counters.push(counter);
     }
 

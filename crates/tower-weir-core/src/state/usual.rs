@@ -11,47 +11,65 @@ use crate::{Algorithm, Entry, Limit, Usage, Verdict};
 impl State {
     /// Changes nothing if it returns `None`.
     #[inline(always)]
-    pub(super) fn charge_open_windows(&mut self, entry: &Entry<'_>, now: u64) -> Option<Verdict> {
+    pub(super) fn charge_usual(&mut self, entry: &Entry<'_>, now: u64) -> Option<Verdict> {
+        match entry.limits().len() {
+            1 => self
+                .charge_open_windows::<1>(entry, now)
+                .map(|usages| Verdict::charged(now, entry, usages)),
+            2 => self
+                .charge_open_windows::<2>(entry, now)
+                .map(|usages| Verdict::charged(now, entry, usages)),
+            _ => None,
+        }
+    }
+
+    /// For an entry with one or two limits.
+    #[inline(always)]
+    pub(crate) fn charge_open_windows<const LIMITS: usize>(
+        &mut self,
+        entry: &Entry<'_>,
+        now: u64,
+    ) -> Option<[Usage; LIMITS]> {
+        // With as many counters as limits, none of them is a ban.
+        let limits: &[Limit; LIMITS] = entry.limits().as_array()?;
+        let counters: &mut [Counter; LIMITS] = self.counters.as_mut_array()?;
         if now < self.stamp || entry.cost() == 0 {
             return None;
         }
-        // With as many counters as limits, none of them is a ban.
-        let usages = match (entry.limits(), &mut self.counters[..]) {
-            ([limit], [counter]) => {
-                let usage = counter.after_charge(limit, entry, now)?;
-                counter.set_used(usage.used);
-                let mut usages = SmallVec::from_const([usage; 2]);
-                usages.pop();
-                usages
-            }
-            ([limit_a, limit_b], [a, b]) => {
-                let (a, b) = if a.id == limit_a.period().id() { (a, b) } else { (b, a) };
-                let usages =
-                    [a.after_charge(limit_a, entry, now)?, b.after_charge(limit_b, entry, now)?];
-                a.set_used(usages[0].used);
-                b.set_used(usages[1].used);
-                SmallVec::from_const(usages)
-            }
-            _ => return None,
-        };
+        let mut counters = counters.each_mut();
+        if counters[0].id != limits[0].period().id() {
+            counters.reverse();
+        }
+        let mut usages =
+            [Usage { used: 0, resets_at: 0, fits: true, possible: true, near: false }; LIMITS];
+        for index in 0..LIMITS {
+            (usages[index].used, usages[index].resets_at) =
+                counters[index].after_charge(&limits[index], entry, now)?;
+        }
+        for index in 0..LIMITS {
+            counters[index].set_used(usages[index].used);
+        }
         self.stamp = now;
-        Some(Verdict {
-            at: now,
-            banned_until: None,
-            usages,
-            fits: true,
-            shadow: entry.is_shadow(),
-            charged: true,
-            changed: true,
-            known: true,
-        })
+        Some(usages)
+    }
+}
+
+impl Verdict {
+    #[inline(always)]
+    pub(crate) fn charged<const LIMITS: usize>(
+        at: u64,
+        entry: &Entry<'_>,
+        usages: [Usage; LIMITS],
+    ) -> Self {
+        let usages = SmallVec::from_buf_and_len([usages[0], usages[LIMITS - 1]], LIMITS);
+        Self { usages, charged: true, ..Self::new(at, entry.is_shadow(), None, true) }
     }
 }
 
 impl Counter {
-    /// `None` unless this is the limit's open window, the cost fits, and no warning is due.
+    /// The units in use and the end. `None` unless this is the limit's open window, the cost fits, and no warning is due.
     #[inline(always)]
-    fn after_charge(&self, limit: &Limit, entry: &Entry<'_>, now: u64) -> Option<Usage> {
+    fn after_charge(&self, limit: &Limit, entry: &Entry<'_>, now: u64) -> Option<(u64, u64)> {
         let (&Level::Window { ends, used }, Algorithm::Fixed | Algorithm::Calendar) =
             (&self.level, limit.algorithm())
         else {
@@ -62,7 +80,7 @@ impl Counter {
         let is_usual = self.id == limit.period().id()
             && now < ends
             && (self.warned || !entry.is_near(limit, left));
-        is_usual.then_some(Usage { used, resets_at: ends, fits: true, possible: true, near: false })
+        is_usual.then_some((used, ends))
     }
 
     #[inline(always)]

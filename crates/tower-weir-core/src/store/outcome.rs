@@ -58,10 +58,15 @@ pub struct Verdict {
 }
 
 impl Clone for Verdict {
-    #[inline]
+    #[inline(always)]
     fn clone(&self) -> Self {
-        // The derived one would copy the usages one at a time.
-        Self { usages: SmallVec::from_slice(&self.usages), ..*self }
+        // Every request pays for this, and a copy of known length needs no call.
+        let usages = match self.usages[..] {
+            [only] => SmallVec::from_buf_and_len([only; 2], 1),
+            [first, second] => SmallVec::from_const([first, second]),
+            _ => SmallVec::from_slice(&self.usages),
+        };
+        Self { usages, ..*self }
     }
 }
 

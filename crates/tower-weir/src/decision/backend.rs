@@ -17,6 +17,8 @@ use crate::policy::OnStoreError;
 
 pub(crate) struct Backend {
     pub(crate) store: Box<dyn Store>,
+    /// The store again, if it is of this kind.
+    pub(crate) memory: Option<MemoryStore>,
     pub(crate) clock: Arc<dyn Clock>,
     /// For rules with `on_store_error: local`, made when first needed.
     local: OnceLock<MemoryStore>,
@@ -31,9 +33,14 @@ fn is_due(item: &Item) -> bool {
 }
 
 impl Backend {
-    pub(crate) fn new(store: Box<dyn Store>, clock: Arc<dyn Clock>) -> Self {
+    pub(crate) fn new(
+        store: Box<dyn Store>,
+        memory: Option<MemoryStore>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
         Self {
             store,
+            memory,
             clock,
             local: OnceLock::new(),
             error_log: Occasional::default(),

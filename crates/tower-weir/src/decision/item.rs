@@ -21,7 +21,7 @@ pub(crate) struct Item {
     pub(crate) inherited: bool,
     /// Shared with the copies in later layers, where the rule settles on a status. An inner layer's
     /// refusal gives the charge back, and middleware can then hide whose refusal it was.
-    pub(super) undone: Option<Arc<AtomicBool>>,
+    pub(crate) undone: Option<Arc<AtomicBool>>,
 }
 
 #[derive(Clone)]
@@ -75,12 +75,8 @@ impl Item {
 
     #[inline]
     pub(super) fn entry(&self) -> Entry<'_> {
-        let rule = self.rule();
-        Entry::new(&self.quota.rule.scope, self.subject.as_bytes(), &self.quota.limits)
-            .with_cost(self.cost)
-            .with_ban(rule.ban)
-            .with_shadow(rule.shadow)
-            .with_near_limit(rule.near_limit)
+        self.quota
+            .entry(&self.subject, self.cost)
             .with_charged_at(self.verdict().map(Verdict::time))
     }
 
@@ -101,7 +97,12 @@ impl Item {
         }
     }
 
-    #[inline]
+    #[inline(always)]
+    pub(crate) fn only_limit(&self) -> Option<LimitStatus<'_>> {
+        self.limits().next().filter(|_| self.quota.limits.len() == 1)
+    }
+
+    #[inline(always)]
     pub(crate) fn limits(&self) -> impl Iterator<Item = LimitStatus<'_>> {
         let (verdict, now) = match &self.standing {
             Standing::Counted { verdict, now, .. } => (Some(verdict), *now),

@@ -19,7 +19,9 @@ pub(crate) use quota::{ActiveRule, CostFn, Quotas};
 pub(crate) use refusal::Exceeded;
 pub use refusal::{Reason, Refusal};
 
+use smallvec::SmallVec;
 pub use status::LimitStatus;
+pub(crate) use subject::Subject;
 
 use crate::Caller;
 
@@ -38,11 +40,11 @@ use crate::Caller;
 ///     }
 /// }
 /// ```
-#[derive(Clone, Default)]
+#[derive(Default)]
 #[must_use = "a decision does nothing unless the caller heeds it"]
 pub struct Decision {
-    /// One for each rule. They are on the heap since a decision is moved often, which costs more.
-    pub(crate) items: Vec<Item>,
+    /// One for each rule.
+    pub(crate) items: SmallVec<[Item; 1]>,
     pub(crate) refusal: Option<Box<Refusal>>,
     pub(crate) caller: Option<Arc<Caller>>,
 }
@@ -123,6 +125,17 @@ impl Decision {
             refusal.violated = denying.map(|limit| limit.label.name.clone()).collect();
         }
         self.refusal = refusal.map(Box::new);
+    }
+}
+
+impl Clone for Decision {
+    #[inline(always)]
+    fn clone(&self) -> Self {
+        let items = match &self.items[..] {
+            [only] => SmallVec::from_const([only.clone()]),
+            _ => self.items.clone(),
+        };
+        Self { items, refusal: self.refusal.clone(), caller: self.caller.clone() }
     }
 }
 

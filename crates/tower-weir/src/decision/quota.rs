@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use http::HeaderValue;
-use tower_weir_core::{Limit, Scope};
+use tower_weir_core::{Algorithm, Entry, Limit, Scope};
 
 use super::Backend;
-use super::subject::KeyType;
+use super::subject::{KeyType, Subject};
 use crate::policy::{
     BodyFormat, Bypass, Families, KeyPart, OnStoreError, Prefixes, Rule, Settings,
 };
@@ -33,7 +33,7 @@ pub(crate) struct ActiveRule {
     /// Whether it has `refund_on` or `reset_on`.
     pub(crate) settles: bool,
     pub(super) has_bypass: bool,
-    pub(super) key_types: [String; 3],
+    pub(crate) key_types: [String; 3],
 }
 
 impl ActiveRule {
@@ -85,6 +85,16 @@ impl Quota {
             limits,
         })
     }
+
+    #[inline(always)]
+    pub(crate) fn entry<'a>(&'a self, subject: &'a Subject, cost: u64) -> Entry<'a> {
+        let rule = &self.rule.rule;
+        Entry::new(&self.rule.scope, subject.as_bytes(), &self.limits)
+            .with_cost(cost)
+            .with_ban(rule.ban)
+            .with_shadow(rule.shadow)
+            .with_near_limit(rule.near_limit)
+    }
 }
 
 /// One rule's quota for each tier.
@@ -92,6 +102,7 @@ pub(crate) struct Quotas {
     pub(crate) rule: Arc<ActiveRule>,
     tiers: HashMap<String, Arc<Quota>>,
     otherwise: Arc<Quota>,
+    by_address: Option<KeyType>,
 }
 
 impl Quotas {
@@ -135,7 +146,25 @@ impl Quotas {
         let otherwise = of_default_tier
             .cloned()
             .unwrap_or_else(|| Quota::new(&rule, None, own.limit.as_deref().unwrap_or_default()));
-        Self { rule, tiers, otherwise }
+        let is_window =
+            |limit: &Limit| matches!(limit.algorithm(), Algorithm::Fixed | Algorithm::Calendar);
+        let is_plain = rule.cost.is_none()
+            && rule.prefixes.v4 == 32
+            && !rule.settles
+            && settings.bypass.ips.is_empty()
+            && otherwise.limits.iter().all(is_window);
+        let by_address = match own.key[..] {
+            [KeyPart::Ip] if is_plain => Some(KeyType::Declared),
+            [KeyPart::Actor] if is_plain => Some(KeyType::Address),
+            _ => None,
+        };
+        Self { rule, tiers, otherwise, by_address }
+    }
+
+    /// The quota of an anonymous caller, if nothing counts but windows on its whole address.
+    #[inline]
+    pub(crate) fn of_address(&self) -> Option<(&Arc<Quota>, KeyType)> {
+        Some((&self.otherwise, self.by_address?))
     }
 
     #[inline(always)]

@@ -135,21 +135,29 @@ impl Subject {
         let _ = write!(self, "#{half:032x}");
     }
 
+    /// The usual subject, at a tenth of the cost of `Display`. It is put together in registers.
+    #[inline(always)]
+    pub(crate) fn of_ipv4(address: Ipv4Addr) -> Self {
+        let (mut digits, mut width) = (0_u128, 0);
+        for (text, more) in address.octets().map(|octet| OCTETS[usize::from(octet)]) {
+            digits |= u128::from(u32::from_le_bytes(text)) << (8 * width);
+            width += more;
+        }
+        let mut bytes = [0; _];
+        bytes[..16].copy_from_slice(
+            &(digits << 24 | u128::from(u32::from_le_bytes(*b"ip:\0"))).to_le_bytes(),
+        );
+        bytes[16..24].copy_from_slice(&((digits >> 104) as u64).to_le_bytes());
+        Self::Short { len: width + 2, bytes }
+    }
+
     #[inline(always)]
     pub(super) fn push_address(&mut self, address: Option<IpAddr>, prefixes: Prefixes) {
-        // The usual case, at a tenth of the cost of `Display`.
-        if let (Self::Short { len: len @ 0, bytes }, Some(IpAddr::V4(address)), 32) =
-            (&mut *self, address, prefixes.v4)
-        {
-            bytes[..3].copy_from_slice(b"ip:");
-            let mut end = 3;
-            for (text, width) in address.octets().map(|octet| OCTETS[usize::from(octet)]) {
-                bytes[end..end + 4].copy_from_slice(&text);
-                end += usize::from(width);
+        match (&*self, address, prefixes.v4) {
+            (Self::Short { len: 0, .. }, Some(IpAddr::V4(address)), 32) => {
+                *self = Self::of_ipv4(address)
             }
-            *len = end as u8 - 1;
-        } else {
-            self.push_network(address, prefixes);
+            _ => self.push_network(address, prefixes),
         }
     }
 

@@ -24,40 +24,72 @@ pub(crate) enum Source {
     Peer,
 }
 
-#[inline(always)]
 pub(crate) fn find(
     settings: &ClientIp,
-    peer: Option<IpAddr>,
+    peer: Option<&SocketAddr>,
     headers: &HeaderMap,
 ) -> (Option<IpAddr>, Source) {
-    let is_listed = |address: IpAddr| matches!(&settings.trust, Trust::Listed(list) if list.iter().any(|net| net.contains(&address)));
-    let trusted = match (&settings.trust, peer.map(|peer| peer.to_canonical())) {
-        (Trust::Any, _) => true,
-        (Trust::Private, Some(IpAddr::V4(peer))) => peer.is_private() || peer.is_loopback(),
-        (Trust::Private, Some(IpAddr::V6(peer))) => peer.is_unique_local() || peer.is_loopback(),
-        (_, peer) => peer.is_some_and(is_listed),
-    };
-    if !trusted {
-        return (peer.map(canonical), Source::UntrustedPeer);
+    if !is_trusted(settings, peer) {
+        return (peer.map(|peer| canonical(peer.ip())), Source::UntrustedPeer);
     }
-    if let (AddressHeader::XForwardedFor, None | Some(1)) = (&settings.header, settings.hops)
-        && let Some(line) = headers.get_all(&X_FORWARDED_FOR).into_iter().next_back()
-        && let Some(client) = last_ipv4(line.as_bytes()).map(IpAddr::V4)
-        && !is_listed(client)
-    {
-        return (Some(client), Source::Header);
+    if let Some(client) = usual_entry(settings, headers) {
+        return (Some(client.into()), Source::Header);
     }
-    match from_header(settings, headers, &is_listed) {
+    match from_header(settings, headers) {
         Some(client) => (Some(canonical(client)), Source::Header),
-        None => (peer.map(canonical), Source::Peer),
+        None => (peer.map(|peer| canonical(peer.ip())), Source::Peer),
     }
 }
 
-fn from_header(
+/// What `find` gives, if that is IPv4.
+#[inline(always)]
+pub(crate) fn find_ipv4(
     settings: &ClientIp,
+    peer: Option<&SocketAddr>,
     headers: &HeaderMap,
-    is_listed: &dyn Fn(IpAddr) -> bool,
-) -> Option<IpAddr> {
+) -> Option<Ipv4Addr> {
+    if is_trusted(settings, peer)
+        && let Some(client) = usual_entry(settings, headers)
+    {
+        return Some(client);
+    }
+    match find(settings, peer, headers).0? {
+        IpAddr::V4(client) => Some(client),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn is_trusted(settings: &ClientIp, peer: Option<&SocketAddr>) -> bool {
+    let is_private = |peer: &Ipv4Addr| peer.is_private() || peer.is_loopback();
+    match (&settings.trust, peer) {
+        (Trust::Any, _) => true,
+        (Trust::Private, Some(SocketAddr::V4(peer))) => is_private(peer.ip()),
+        (Trust::Private, Some(SocketAddr::V6(peer))) => match peer.ip().to_ipv4_mapped() {
+            Some(peer) => is_private(&peer),
+            None => peer.ip().is_unique_local() || peer.ip().is_loopback(),
+        },
+        (_, peer) => peer.is_some_and(|peer| is_listed(settings, peer.ip().to_canonical())),
+    }
+}
+
+#[inline(always)]
+fn is_listed(settings: &ClientIp, address: IpAddr) -> bool {
+    matches!(&settings.trust, Trust::Listed(list) if list.iter().any(|net| net.contains(&address)))
+}
+
+/// A short cut for the usual settings and header.
+#[inline(always)]
+fn usual_entry(settings: &ClientIp, headers: &HeaderMap) -> Option<Ipv4Addr> {
+    let (AddressHeader::XForwardedFor, None | Some(1)) = (&settings.header, settings.hops) else {
+        return None;
+    };
+    let line = headers.get_all(&X_FORWARDED_FOR).into_iter().next_back()?;
+    last_ipv4(line.as_bytes()).filter(|client| !is_listed(settings, (*client).into()))
+}
+
+fn from_header(settings: &ClientIp, headers: &HeaderMap) -> Option<IpAddr> {
+    let is_listed = |address| is_listed(settings, address);
     let lines = |name| headers.get_all(name).into_iter().rev().map(|line| line.as_bytes());
     match &settings.header {
         AddressHeader::XForwardedFor => pick(
@@ -187,7 +219,7 @@ mod tests {
         lines
             .iter()
             .for_each(|line| _ = headers.append(name, HeaderValue::from_bytes(line).unwrap()));
-        find(settings, peer.parse().ok(), &headers)
+        find(settings, peer.parse().ok().map(|peer| SocketAddr::new(peer, 1)).as_ref(), &headers)
             .0
             .map_or("none".into(), |address| address.to_string())
     }

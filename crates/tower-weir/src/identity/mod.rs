@@ -106,15 +106,17 @@ impl Identifier {
     #[inline(always)]
     pub(crate) fn try_identify(&self, input: &Input<'_>) -> Option<Who> {
         match &input.head {
-            Some(head)
-                if self.has_only_claims
-                    && input.caller.is_none()
-                    && head.extensions().get::<Claims>().is_none() =>
-            {
+            Some(head) if input.caller.is_none() && self.is_anonymous(head) => {
                 Some(Who { ip: self.address(head), ..Who::default() })
             }
             _ => self.try_every_source(input),
         }
+    }
+
+    /// Whether it is plain that only the caller's address can be known.
+    #[inline(always)]
+    pub(crate) fn is_anonymous(&self, head: &RequestHead<'_>) -> bool {
+        self.has_only_claims && head.extensions().get::<Claims>().is_none()
     }
 
     #[inline(always)]

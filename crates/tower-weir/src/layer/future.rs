@@ -1,8 +1,8 @@
 //! The way out: from a decision to a response.
 
-use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::{fmt, mem};
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -34,8 +34,9 @@ pin_project! {
     #[project = Projected]
     enum State<F, S, B, R> {
         Deciding { ruling: BoxFuture<'static, Ruling>, waiting: Option<(S, B)> },
-        // The decision is kept only if the response has need of it.
-        Calling { #[pin] future: F, decision: Option<Decision> },
+        Passing { #[pin] future: F },
+        // The response has need of the decision.
+        Calling { #[pin] future: F, decision: Decision },
         // Carrying out `refund_on` and `reset_on`, so that the caller's next request sees them.
         Settling { decision: BoxFuture<'static, Decision>, response: Option<R> },
     }
@@ -44,14 +45,17 @@ pin_project! {
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     #[inline]
     pub(super) fn untouched(future: S::Future) -> Self {
-        Self { state: State::Calling { future, decision: None } }
+        Self { state: State::Passing { future } }
     }
 
     #[inline(always)]
     pub(super) fn admitted(inner: &mut S, mut request: Request<B>, decision: Decision) -> Self {
-        let kept = after::needs(&decision).then(|| decision.clone());
-        request.extensions_mut().insert(decision);
-        Self { state: State::Calling { future: inner.call(request), decision: kept } }
+        if !after::needs(&decision) {
+            request.extensions_mut().insert(decision);
+            return Self::untouched(inner.call(request));
+        }
+        request.extensions_mut().insert(decision.clone());
+        Self { state: State::Calling { future: inner.call(request), decision } }
     }
 
     pub(super) fn deciding(ruling: BoxFuture<'static, Ruling>, inner: S, body: B) -> Self {
@@ -84,25 +88,26 @@ where
                         (Ruling::Admit(..), None) => return Poll::Pending,
                     }
                 }
+                Projected::Passing { future } => {
+                    return future
+                        .poll(context)
+                        .map_ok(|response| response.map(ResponseBody::inner));
+                }
                 Projected::Calling { future, decision } => {
                     let mut response = ready!(future.poll(context))?;
-                    let Some(decision) = decision.take() else {
-                        return Poll::Ready(Ok(response.map(ResponseBody::inner)));
-                    };
-                    match after::settlement(&decision, &response) {
+                    match after::settlement(decision, &response) {
                         Settlement::Now(status) => State::Settling {
-                            decision: Box::pin(after::settle(decision, status)),
+                            decision: Box::pin(after::settle(mem::take(decision), status)),
                             response: Some(response),
                         },
                         Settlement::Never => {
-                            after::decorate(&decision, &mut response);
+                            after::decorate(decision, &mut response);
                             return Poll::Ready(Ok(response.map(ResponseBody::inner)));
                         }
                         Settlement::AtTrailers => {
-                            after::decorate(&decision, &mut response);
-                            return Poll::Ready(Ok(
-                                response.map(|body| ResponseBody::settling(body, decision))
-                            ));
+                            after::decorate(decision, &mut response);
+                            let settling = |body| ResponseBody::settling(body, mem::take(decision));
+                            return Poll::Ready(Ok(response.map(settling)));
                         }
                     }
                 }

@@ -69,7 +69,13 @@ where
             return ResponseFuture::untouched(self.inner.call(request));
         }
 
-        let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(span);
+        let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(span).flatten();
+        if let ([found], None, None) = (&matches[..], earlier, &span)
+            && let Some(decision) = active.admit_usual(&head, *found)
+        {
+            return ResponseFuture::admitted(&mut self.inner, request, decision);
+        }
+
         let entered = span.as_ref().map(Span::enter);
         let mut decision = earlier.map(Decision::inherited).unwrap_or_default();
         let mut step = active.start(&Input::of(head, &matches), Action::Charge, &mut decision);
@@ -104,8 +110,9 @@ where
 
 /// Even a span that is switched off costs a tenth of a decision, so the level is checked first.
 #[cold]
-fn span() -> Span {
-    tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty)
+fn span() -> Option<Span> {
+    Some(tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty))
+        .filter(|span| !span.is_disabled())
 }
 
 #[cold]

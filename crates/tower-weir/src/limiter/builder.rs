@@ -1,5 +1,6 @@
 //! Everything about a limiter that a policy file cannot say.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
@@ -25,6 +26,7 @@ use crate::{Claims, Policy, Refusal, RequestHead, Resolver, metrics};
 pub struct LimiterBuilder {
     policy: Policy,
     store: Option<Box<dyn Store>>,
+    memory: Option<MemoryStore>,
     clock: Arc<dyn Clock>,
     sink: Option<Box<dyn ErasedSink>>,
     audit_timeout: Duration,
@@ -44,6 +46,7 @@ impl LimiterBuilder {
         Self {
             policy,
             store: None,
+            memory: None,
             clock: Arc::new(SystemClock),
             sink: Some(Box::new(TracingSink)),
             audit_timeout: Duration::from_secs(2),
@@ -61,7 +64,8 @@ impl LimiterBuilder {
 
     /// Where counters are kept; in a [`MemoryStore`] unless set.
     pub fn store(self, store: impl Store) -> Self {
-        Self { store: Some(Box::new(store)), ..self }
+        let memory = (&store as &dyn Any).downcast_ref().cloned();
+        Self { store: Some(Box::new(store)), memory, ..self }
     }
 
     /// The clock for the default store, local counters, tokens, caches and audit events; the
@@ -161,13 +165,17 @@ impl LimiterBuilder {
     /// If the policy's keys cannot be read, or it and the code name something the other lacks.
     pub fn build(self) -> Result<Limiter, PolicyError> {
         let clock = self.clock;
-        let store = self
-            .store
-            .unwrap_or_else(|| Box::new(MemoryStore::builder().clock(clock.clone()).build()));
+        let (store, memory) = match self.store {
+            Some(store) => (store, self.memory),
+            None => {
+                let memory = MemoryStore::builder().clock(clock.clone()).build();
+                (Box::new(memory.clone()) as _, Some(memory))
+            }
+        };
         let resolved: Vec<_> =
             self.resolvers.iter().map(|resolver| resolver.part().clone()).collect();
         let parts = Arc::new(Parts {
-            backend: Arc::new(Backend::new(store, clock.clone())),
+            backend: Arc::new(Backend::new(store, memory, clock.clone())),
             sources: Arc::new(Sources {
                 claims: self.claims,
                 resolvers: self

@@ -39,7 +39,6 @@ impl Active {
         &self,
         step: &mut Step,
         input: &Input<'_>,
-
         action: Action,
         decision: &mut Decision,
     ) -> Option<StoreError> {
@@ -86,7 +85,6 @@ impl Active {
         &self,
         input: &Input<'_>,
         who: Who,
-
         action: Action,
         timeout: Duration,
         decision: &mut Decision,
@@ -116,7 +114,6 @@ impl Active {
         &self,
         input: &Input<'_>,
         who: &Who,
-
         action: Action,
         decision: &mut Decision,
     ) {
@@ -131,8 +128,10 @@ impl Active {
             let quotas = &self.quotas[found.rule as usize];
             let matched = found.pattern(self.policy.rules());
             let facts = Facts { matched, ..self.identifier.facts(input, who) };
-            let item = decision.items.push_mut(quotas.item(&facts));
-            item.plan(&quotas.rule, &facts, &self.policy.settings.bypass, action);
+            decision.items.push(quotas.item(&facts));
+            if let Some(item) = decision.items.last_mut() {
+                item.plan(&quotas.rule, &facts, &self.policy.settings.bypass, action);
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 mod active;
 mod builder;
 mod call;
+
 mod direct;
 mod explain;
 mod flow;
@@ -11,6 +12,7 @@ mod reload;
 mod report;
 #[cfg(feature = "axum")]
 mod usage;
+mod usual;
 #[cfg(feature = "watch")]
 mod watch;
 

@@ -35,7 +35,11 @@ pub(crate) type Matches = SmallVec<[Match; 4]>;
 
 /// Every pattern of a policy.
 #[derive(Debug)]
-pub(crate) struct Routes(Tree);
+pub(crate) struct Routes {
+    tree: Tree,
+    /// Set if the only pattern is `*`, so that there is nothing to look up.
+    sole: Option<Match>,
+}
 
 impl Routes {
     pub(crate) fn new(rules: &[Rule]) -> Self {
@@ -55,18 +59,30 @@ impl Routes {
                 }
             }
         }
-        Self(tree)
+        let sole = tree.sole().filter(|hit| !hit.except && hit.methods == u32::MAX);
+        let sole =
+            sole.map(|hit| Match { rule: hit.rule, by: Some((hit.pattern, Some(Spelling::Raw))) });
+        Self { tree, sole }
     }
 
     /// The rules that match, in the policy's order.
     ///
     /// The layer cannot know how the path will be tidied before it is routed. So a rule applies
     /// if it does under any spelling, and an `except` exempts only the spelling that it matches.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn matches(&self, rules: &[Rule], head: &RequestHead<'_>) -> Matches {
+        match self.sole {
+            Some(found) if head.method() != Method::OPTIONS => {
+                Matches::from_buf_and_len([found; _], 1)
+            }
+            _ => self.look_up(rules, head),
+        }
+    }
+
+    fn look_up(&self, rules: &[Rule], head: &RequestHead<'_>) -> Matches {
         let (mut matches, path) = (Matches::new(), head.path().as_bytes());
         self.add_matches(head, path, Spelling::Raw, &mut matches);
-        if self.0.has_paths() && !spelling::is_tidy(path) {
+        if self.tree.has_paths() && !spelling::is_tidy(path) {
             self.add_tidied(head, path, &mut matches);
         }
         if matches.len() > 1 {
@@ -95,7 +111,7 @@ impl Routes {
     ) {
         let (first, method) = (matches.len(), Pattern::method_bit(head.method()));
         let (is_preflight, mut excepted) = (is_preflight(head), SmallVec::<[u32; 8]>::new());
-        self.0.visit(path, &mut |hit| {
+        self.tree.visit(path, &mut |hit| {
             if hit.methods & method == 0 {
             } else if hit.except {
                 // To a router, `/a` is another route than `/a/`.

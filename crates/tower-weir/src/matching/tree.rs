@@ -59,6 +59,11 @@ impl Tree {
         });
     }
 
+    /// The only pattern, if it has no path.
+    pub(super) fn sole(&self) -> Option<Hit> {
+        self.everywhere.first().copied().filter(|_| self.everywhere.len() == 1 && !self.has_paths())
+    }
+
     /// Whether any pattern has a path.
     #[inline]
     pub(super) fn has_paths(&self) -> bool {

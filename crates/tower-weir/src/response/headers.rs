@@ -28,6 +28,25 @@ impl Decision {
     ///
     /// The layer does this itself. It is for decisions from [`Limiter::check`](crate::Limiter::check).
     pub fn write_headers(&self, headers: &mut HeaderMap) {
+        match &self.items[..] {
+            [item] if item.rule().shadow => {}
+            [item] if let Some(limit) = item.only_limit() => {
+                let families = item.quota.rule.headers;
+                if families.legacy {
+                    write_legacy(&limit, headers);
+                }
+                if families.ietf {
+                    write_ietf(&[limit], headers);
+                }
+            }
+            _ => self.write_limits(headers),
+        }
+        if let Some(refusal) = self.refusal() {
+            refusal.write_headers(headers);
+        }
+    }
+
+    fn write_limits(&self, headers: &mut HeaderMap) {
         let (mut tightest, mut listed) = (None::<LimitStatus<'_>>, SmallVec::<[_; 4]>::new());
         for item in self.items.iter().filter(|item| !item.rule().shadow) {
             let families = item.quota.rule.headers;
@@ -41,17 +60,25 @@ impl Decision {
             }
         }
         if let Some(limit) = tightest {
-            headers.insert(&LIMIT, number(limit.max()));
-            headers.insert(&REMAINING, number(limit.remaining()));
-            headers.insert(&RESET, number(limit.reset_epoch()));
+            write_legacy(&limit, headers);
         }
         if !listed.is_empty() {
             write_ietf(&listed, headers);
         }
-        if let Some(refusal) = self.refusal() {
-            refusal.write_headers(headers);
-        }
     }
+}
+
+#[inline(always)]
+fn write_legacy(limit: &LimitStatus<'_>, headers: &mut HeaderMap) {
+    headers.insert(const { HeaderName::from_static("x-ratelimit-limit") }, number(limit.max()));
+    headers.insert(
+        const { HeaderName::from_static("x-ratelimit-remaining") },
+        number(limit.remaining()),
+    );
+    headers.insert(
+        const { HeaderName::from_static("x-ratelimit-reset") },
+        number(limit.reset_epoch()),
+    );
 }
 
 /// Names must be unique in a field, and two limiters can each have a rule of one name.

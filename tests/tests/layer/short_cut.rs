@@ -1,0 +1,84 @@
+//! The short cut for addresses on the memory store decides as the general way does.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::{Request, Response};
+use futures_util::FutureExt;
+use metrics_exporter_prometheus::PrometheusBuilder;
+use serde_json::json;
+use tower::{Layer, ServiceExt, service_fn};
+use tower_weir::store::FakeClock;
+use tower_weir::{Claims, Decision, Limiter, MemoryStore};
+
+use crate::support::policy;
+
+fn draw_request(random: &mut fastrand::Rng) -> Request<()> {
+    let peers = ["127.0.0.1:1", "[::ffff:10.0.0.1]:1", "192.0.2.9:1", "[2001:db8::1]:1"];
+    let clients = ["1.2.3.4", "9.9.9.9, 203.100.113.255", "10.20.3.4:80", "2001:db8:1::1", "junk"];
+    let mut request = Request::builder()
+        .method(*random.choice(&["GET", "GET", "POST", "OPTIONS"]).unwrap())
+        .header("origin", "https://app.example")
+        .header("access-control-request-method", "POST")
+        .header("x-forwarded-for", *random.choice(&clients).unwrap())
+        .extension(random.choice(peers).unwrap().parse::<SocketAddr>().unwrap());
+    if random.u8(..8) == 0 {
+        request = request.extension(Claims::new(json!({"sub": "ann", "tier": "gold"})));
+    }
+    request.body(()).unwrap()
+}
+
+/// Every response, what each handler saw, and last the metrics.
+fn transcript(yaml: &str, hide_the_store: bool) -> Vec<String> {
+    let (clock, recorder) = (FakeClock::new(), PrometheusBuilder::new().build_recorder());
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    let store = MemoryStore::builder().clock(clock.clone()).build();
+    let builder = Limiter::builder(policy(yaml)).without_audit();
+    let builder =
+        if hide_the_store { builder.store(Arc::new(store)) } else { builder.store(store) };
+    let handler = service_fn(async |request: Request<()>| {
+        let decision = request.extensions().get::<Decision>().cloned().unwrap_or_default();
+        let limits = decision.limits().chain(decision.shadow_limits());
+        let seen: Vec<_> = limits.map(|limit| json!([limit.subject(), limit])).collect();
+        let seen = json!([decision.tier(), seen]).to_string();
+        Ok::<_, Infallible>(Response::builder().header("seen", seen).body(()).unwrap())
+    });
+    let service = builder.build().unwrap().layer().layer(handler);
+
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut lines = Vec::from_iter((0..1_500).map(|_| {
+        clock.advance(Duration::from_millis(random.u64(..900)));
+        let answer = service.clone().oneshot(draw_request(&mut random)).now_or_never();
+        let Ok(response) = answer.expect("memory answers at once");
+        format!("{} {:?}", response.status(), response.headers())
+    }));
+    let mut metrics: Vec<_> = recorder.handle().render().lines().map(str::to_owned).collect();
+    metrics.sort();
+    lines.extend(metrics);
+    lines
+}
+
+#[tokio::test]
+async fn it_changes_no_response_decision_or_metric() {
+    for (settings, rule) in [
+        ("", "key: ip, limit: 12/minute"),
+        ("", "key: actor, limit: [12/minute, 100/day]"),
+        ("", "key: ip, limit: [90/day, 9/minute], cost: 2, near_limit: 50"),
+        ("", "key: ip, limit: 12/minute, shadow: true"),
+        ("", "key: ip, limit: 12/minute, ipv4_prefix: 8"),
+        ("", "key: ip, limit: 12/minute, refund_on: 2xx"),
+        ("", "key: ip, limit: 6/minute, ban: {after: 2, within: 1m, for: 2m}"),
+        ("default_tier: basic", "tiers: {basic: 12/minute, gold: 3/minute}"),
+        ("bypass: {ips: [1.2.3.4]}", "key: ip, limit: 12/minute"),
+        ("client_ip: {trusted_proxies: [127.0.0.1, 203.0.0.0/8]}", "key: ip, limit: 12/minute"),
+        ("client_ip: {hops: 2}", "key: ip, limit: 12/minute"),
+    ] {
+        let yaml = format!("{settings}\nrules: [{{name: r, match: '*', {rule}}}]");
+        let [short, general] = [false, true].map(|hidden| transcript(&yaml, hidden));
+        assert!(general.iter().any(|line| line.starts_with("rate_guard_allowed")), "{yaml}");
+        assert_eq!(short.iter().zip(&general).find(|(a, b)| a != b), None, "{yaml}");
+        assert_eq!(short.len(), general.len(), "{yaml}");
+    }
+}
