@@ -16,6 +16,8 @@ use crate::BoxError;
 #[derive(Clone, Debug)]
 pub struct FileSink {
     path: Arc<Path>,
+    /// A field so that tests can watch it.
+    sync: fn(&File) -> io::Result<()>,
 }
 
 impl FileSink {
@@ -25,7 +27,7 @@ impl FileSink {
     ///
     /// If the file cannot be opened for appending.
     pub fn open(path: impl AsRef<Path>) -> io::Result<Self> {
-        let sink = Self { path: std::path::absolute(path)?.into() };
+        let sink = Self { path: std::path::absolute(path)?.into(), sync: File::sync_data };
         sink.append(b"")?;
         Ok(sink)
     }
@@ -57,7 +59,7 @@ impl FileSink {
         let written = file.write_all(&[mending, lines].concat());
         let _ = file.unlock();
         written?;
-        file.sync_data()?;
+        (self.sync)(&file)?;
         if let Some(folder) = self.path.parent().filter(|_| metadata.len() == 0) {
             // A new file's name is durable only once its folder is. Not every system can sync one.
             let _ = File::open(folder).and_then(|folder| folder.sync_all());
@@ -71,5 +73,60 @@ impl AuditSink for FileSink {
         let (sink, lines) =
             (self.clone(), events.iter().map(|event| event.to_json() + "\n").collect::<String>());
         Ok(tokio::task::spawn_blocking(move || sink.append(lines.as_bytes())).await??)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use parking_lot::Mutex;
+    use tokio::task::JoinSet;
+
+    use super::*;
+    use crate::policy::Rule;
+    use crate::{Call, Limiter, Policy};
+
+    fn waiting_for(sync: fn(&File) -> io::Result<()>, folder: &Path) -> Limiter {
+        let sink = FileSink { sync, ..FileSink::open(folder.join("audit.jsonl")).unwrap() };
+        let policy = Policy::builder().rule(Rule::new("r").limit("0/hour").audit_wait(true));
+        let limiter = Limiter::builder(policy.build().unwrap()).audit(sink);
+        limiter.audit_timeout(Duration::from_secs(30)).build().unwrap()
+    }
+
+    async fn deny(limiter: &Limiter, subject: &str) {
+        assert!(!limiter.check(&Call::new("r").with_subject(subject)).await.unwrap().is_allowed());
+    }
+
+    #[tokio::test]
+    async fn awaited_events_are_synced_before_their_answers_and_share_syncs() {
+        /// What the file held at each sync.
+        static SYNCED: Mutex<Vec<String>> = Mutex::new(Vec::new());
+        fn sync(mut file: &File) -> io::Result<()> {
+            file.rewind()?;
+            SYNCED.lock().push(io::read_to_string(file)?);
+            Ok(())
+        }
+        let folder = tempfile::tempdir().unwrap();
+        let limiter = waiting_for(sync, folder.path());
+        let request = |n| {
+            let (limiter, subject) = (limiter.clone(), format!("user:{n}"));
+            async move {
+                deny(&limiter, &subject).await;
+                let quoted = format!("{subject:?}");
+                assert!(SYNCED.lock().iter().any(|text| text.contains(&quoted)), "{subject}");
+            }
+        };
+        (0..200).map(request).collect::<JoinSet<_>>().join_all().await;
+        let syncs = SYNCED.lock().len();
+        assert!(syncs <= 10, "200 events took {syncs} syncs");
+    }
+
+    #[tokio::test]
+    async fn an_event_whose_sync_fails_is_counted_as_dropped() {
+        let folder = tempfile::tempdir().unwrap();
+        let limiter = waiting_for(|_| Err(io::ErrorKind::StorageFull.into()), folder.path());
+        deny(&limiter, "user:a").await;
+        assert_eq!(limiter.dropped_audit_events(), 1);
     }
 }
