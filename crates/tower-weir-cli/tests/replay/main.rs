@@ -6,5 +6,6 @@ mod files;
 mod formats;
 mod json_lines;
 mod live;
+mod progress;
 mod reports;
 mod support;
