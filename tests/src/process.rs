@@ -106,7 +106,14 @@ impl Process {
     /// Sends SIGTERM and waits for the end.
     #[track_caller]
     pub fn terminate(&self) -> ExitStatus {
+        self.terminate_while(|| {})
+    }
+
+    /// Sends SIGTERM, runs `meanwhile`, and waits for the end.
+    #[track_caller]
+    pub fn terminate_while(&self, meanwhile: impl FnOnce()) -> ExitStatus {
         self.signal(Signal::TERM);
+        meanwhile();
         eventually(&format!("{} ends after SIGTERM", self.name), || self.exit_status())
     }
 

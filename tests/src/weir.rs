@@ -13,6 +13,7 @@ use tempfile::TempDir;
 use crate::{
     Client, Process,
     process::{temp_dir, write_file},
+    program, run,
 };
 
 const POLICY_FILE: &str = "limits.yml";
@@ -102,6 +103,11 @@ impl Weir {
     pub fn terminate(&self) -> ExitStatus {
         self.process.terminate()
     }
+
+    /// Like [`Weir::terminate`], but runs `meanwhile` between the signal and the wait.
+    pub fn terminate_while(&self, meanwhile: impl FnOnce()) -> ExitStatus {
+        self.process.terminate_while(meanwhile)
+    }
 }
 
 /// The settings of a [`Weir`].
@@ -140,6 +146,25 @@ impl WeirBuilder {
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.command.env(name, value);
         self
+    }
+
+    /// Sets its wall clock so many seconds ahead, with libfaketime. The monotonic clock stays true.
+    ///
+    /// End it with [`Weir::terminate`], which lets the library remove its shared memory.
+    pub fn clock_ahead(self, seconds: i64) -> Self {
+        // Under the `faketime` command it would be a grandchild, which no signal of ours reaches.
+        let mut faketime = program("faketime");
+        let preloaded = if cfg!(target_os = "macos") {
+            let command = Path::new(faketime.get_program()).canonicalize().expect("find faketime");
+            let library = command.with_file_name("../lib/faketime/libfaketime.1.dylib");
+            self.env("DYLD_INSERT_LIBRARIES", library).env("DYLD_FORCE_FLAT_NAMESPACE", "1")
+        } else {
+            self.env(
+                "LD_PRELOAD",
+                run(faketime.args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])).trim(),
+            )
+        };
+        preloaded.env("FAKETIME", format!("{seconds:+}")).env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
     }
 
     /// Starts the process and waits until it listens.
