@@ -1,14 +1,13 @@
 //! One limit across processes, restarts and clocks.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use tower_weir::store::{Clock, FakeClock, SystemClock};
-use tower_weir::{Call, Caller, Reason};
-use weir_tests::{Client, Cluster, Nginx, Redis, Request, Weir, count_status};
+use tower_weir::audit::AuditEvent;
+use tower_weir::store::{Clock, SystemClock};
+use tower_weir::{Call, Caller};
+use weir_tests::{Client, Cluster, Nginx, Redis, Request, Weir, count_status, eventually_async};
 
-use crate::support::{
-    builder, check, connect, denials, limiter, policy_text, records, refusal, used,
-};
+use crate::support::{denials, limiter, policy_text, records, used};
 
 #[tokio::test]
 async fn two_processes_behind_nginx_pass_exactly_the_limit_and_audit_the_rest() {
@@ -49,31 +48,73 @@ async fn a_flushed_script_or_a_restart_between_requests_is_no_error() {
 #[tokio::test]
 async fn hosts_whose_clocks_differ_by_a_minute_decide_as_one() {
     let redis = Redis::start();
-    for algorithm in ["fixed", "sliding", "token-bucket"] {
-        // On either host's own clock, what the other charged would have run out.
-        let rules = format!("{{name: {algorithm}, limit: 2/minute, algorithm: {algorithm}}}");
-        let mut hosts = Vec::new();
-        for ahead in [0, 60] {
-            let clock = FakeClock::new();
-            clock.advance(Duration::from_secs(ahead));
-            hosts.push(
-                builder(&rules).store(connect(redis.url()).await).clock(clock).build().unwrap(),
-            );
-        }
-        let start = SystemClock.now();
-        for host in &hosts {
-            assert_eq!(refusal(host, algorithm, "user:a").await, None);
+    let server_time = || redis.command(&["TIME"]).array()[0].text().parse::<u64>().unwrap();
+    let algorithms = ["calendar", "fixed", "sliding", "token-bucket"];
+    let rule =
+        |name| format!("{{name: {name}, match: /{name}, limit: 3/minute, algorithm: {name}}}");
+    let policy = policy_text(&algorithms.map(rule).join(", "));
+    // On each host's own clock, what the one before it charged would have run out.
+    let skews = [-60, 0, 60];
+    let hosts = skews.map(|ahead| {
+        let weir = Weir::builder().policy(&policy).redis(redis.url());
+        let weir = if ahead == 0 { weir } else { weir.clock_ahead(ahead) };
+        weir.args(["--audit-file", "audit.jsonl"]).start()
+    });
+
+    eventually_async("the calendar minute has time left", async || server_time() % 60 < 50).await;
+    let start = SystemTime::from(SystemClock.now());
+    for algorithm in algorithms {
+        let (path, first) = (format!("/{algorithm}"), server_time());
+        for (host, remaining) in hosts.iter().zip([2, 1, 0]) {
+            let response = host.client().get(&path).await;
+            let got = (response.status.as_u16(), response.number("x-ratelimit-remaining"));
+            assert_eq!(got, (200, remaining), "{algorithm}");
         }
         let mut resets = Vec::new();
         for host in &hosts {
-            let decision = check(host, algorithm, "user:a").await;
-            assert_eq!(decision.refusal().unwrap().reason(), Reason::LimitExceeded);
-            resets.push(decision.tightest().unwrap().reset_at());
+            let response = host.client().get(&path).await;
+            assert_eq!(response.status, 429, "{algorithm}");
+            assert!((1..=60).contains(&response.number("retry-after")), "{response:?}");
+            resets.push(response.number("x-ratelimit-reset"));
         }
-        assert_eq!(resets[0], resets[1]);
-        let latest = std::time::SystemTime::from(SystemClock.now()) + Duration::from_secs(61);
-        assert!((start.into()..latest).contains(&resets[0]), "the time is the server's");
+        assert_eq!(resets, [resets[0]; 3], "{algorithm}");
+        assert!((first..=server_time() + 61).contains(&resets[0]), "the time is the server's");
     }
+
+    // An audit event has its host's time, cut to the millisecond.
+    let run = start - Duration::from_millis(1)..=SystemClock.now().into();
+    for (host, ahead) in hosts.iter().zip(skews) {
+        assert!(host.terminate().success());
+        let record = records(&host.dir().join("audit.jsonl")).remove(0);
+        let time = serde_json::from_value::<AuditEvent>(record).unwrap().time;
+        let skew = Duration::from_secs(ahead.unsigned_abs());
+        let true_time = if ahead < 0 { time + skew } else { time - skew };
+        assert!(run.contains(&true_time), "{time:?} is not {ahead} s from {run:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_request_under_three_rules_is_one_script_call() {
+    let redis = Redis::start();
+    let policy = policy_text(
+        "{name: address, match: '*', key: ip, limit: [30/hour, 99/day]}, \
+         {name: item, match: '/{id}', key: 'param:id', limit: 30/hour, algorithm: sliding}, \
+         {name: all, match: '*', key: global, limit: 20/hour, algorithm: token-bucket}",
+    );
+    let weir = Weir::builder().policy(policy).redis(redis.url()).start();
+    let script_calls = || redis.calls("evalsha") + redis.calls("eval");
+    for (status, requests) in [(200, 20), (429, 7)] {
+        let mut calls = Vec::new();
+        for _ in 0..requests {
+            let before = script_calls();
+            assert_eq!(weir.client().get("/7").await.status, status);
+            calls.push(script_calls() - before);
+        }
+        // The probe of an idle connection is a script call too, and may fall beside a request.
+        calls.sort_unstable();
+        assert_eq!((calls[0], calls[requests / 2]), (1, 1), "{status}: {calls:?}");
+    }
+    assert_eq!(redis.keys().len(), 3);
 }
 
 #[tokio::test]
