@@ -16,8 +16,10 @@ use crate::support::{denials, records, used};
 
 /// The `store_timeout`. It is twice `BUSY`, so an answer that waited for it cannot pass for prompt.
 pub(crate) const DEADLINE: Duration = Duration::from_secs(1);
-/// The only allowance for a busy machine: how long an answer may take once it is decided.
+/// The allowance for a busy machine: how long any answer may take once it is decided.
 pub(crate) const BUSY: Duration = Duration::from_millis(500);
+/// The same for the median answer, which a machine's stalls do not move.
+pub(crate) const AT_ONCE: Duration = Duration::from_millis(50);
 /// As promised, with no allowance.
 pub(crate) const RECOVERY: Duration = Duration::from_secs(2);
 /// Long enough for several attempts to reconnect, and for an outage that flapped to show it.
@@ -47,6 +49,12 @@ pub(crate) struct Drill {
 
 pub(crate) fn subject(id: &str) -> String {
     format!("param:id={id}")
+}
+
+pub(crate) fn median(times: impl IntoIterator<Item = Duration>) -> Duration {
+    let mut times: Vec<_> = times.into_iter().collect();
+    times.sort();
+    times[times.len() / 2]
 }
 
 impl Drill {
@@ -125,7 +133,8 @@ impl Drill {
         let known = Instant::now();
         eventually("health shows the outage", || self.observer.health() == health);
         self.samples_from(known + OUTAGE);
-        for sample in self.load.since(known) {
+        let samples = self.load.since(known);
+        for sample in &samples {
             assert!(sample.latency < BUSY, "an answer waited during a known outage: {sample:?}");
             match (is_lost(&sample.id), sample.status) {
                 (true, 503) | (false, 200 | 429) => {}
@@ -134,6 +143,8 @@ impl Drill {
                 _ => panic!("the wrong answer during an outage: {sample:?}"),
             }
         }
+        let usual = median(samples.iter().filter(|s| s.status == 503).map(|s| s.latency));
+        assert!(usual < AT_ONCE, "the median refusal took {usual:?} during a known outage");
     }
 
     /// Call it as soon as Redis is back. Requires lasting service within `RECOVERY`.
@@ -165,7 +176,16 @@ impl Drill {
     }
 
     /// Stops the load, and holds every answer against the deadline, the counters and the audit.
-    pub(crate) fn finish(mut self, data: Data) -> Vec<Sample> {
+    pub(crate) fn finish(self, data: Data) -> Vec<Sample> {
+        self.finish_shard(data, |_| true)
+    }
+
+    /// The same where `data` is only of the ids that `is_lost` picks. All others must be exact.
+    pub(crate) fn finish_shard(
+        mut self,
+        data: Data,
+        mut is_lost: impl FnMut(&str) -> bool,
+    ) -> Vec<Sample> {
         let samples = self.load.stop();
         let mut by_id = BTreeMap::<&str, Vec<&Sample>>::new();
         for sample in &samples {
@@ -178,14 +198,17 @@ impl Drill {
         for chunk in by_id.chunks(100) {
             let read = async |id: &str| used(&self.observer, "each", &subject(id)).await;
             let charges = self.runtime.block_on(join_all(chunk.iter().map(|(id, _)| read(id))));
-            for ((_, own), charged) in chunk.iter().zip(charges) {
+            for ((id, own), charged) in chunk.iter().zip(charges) {
                 let passed = own.iter().filter(|sample| sample.status == 200).count() as u64;
                 let in_doubt = own.iter().filter(|s| s.status == 503 && s.sent < self.doubt_ends);
                 let most = LIMIT.min(passed + in_doubt.count() as u64);
                 assert!(charged <= most, "charged {charged} times for {own:?}");
-                match data {
-                    Data::Kept => assert!(passed <= charged, "{charged} charges for {own:?}"),
-                    Data::PartlyLost => assert!(passed <= LIMIT + charged, "{own:?}"),
+                if data == Data::PartlyLost && is_lost(id) {
+                    assert!(passed <= LIMIT + charged, "{own:?}");
+                } else {
+                    let denied = own.iter().any(|sample| sample.status == 429);
+                    let least = if denied { LIMIT.max(passed) } else { passed };
+                    assert!(least <= charged, "{charged} charges for {own:?}");
                 }
             }
         }

@@ -116,7 +116,8 @@ fn loses_a_shard(cause: &str, lose: fn(&Redis), restore: fn(&Redis), data: Data)
     wait_until_whole(&cluster);
     drill.expect_recovery();
     drill.expect_one_outage_logged(&["CLUSTERDOWN"]);
-    for sample in drill.finish(data).iter().filter(|sample| !is_lost(&sample.id)) {
+    let samples = drill.finish_shard(data, &mut is_lost);
+    for sample in samples.iter().filter(|sample| !is_lost(&sample.id)) {
         assert!(sample.status != 503 && sample.latency < BUSY, "another shard's: {sample:?}");
     }
 }
@@ -143,7 +144,7 @@ fn a_replica_takes_over_from_a_killed_shard() {
     drill.expect_recovery();
     expect_one_new_primary_logged(&drill, replica);
     assert!(charged.iter().filter(|id| is_lost(id)).all(|id| has_counter(replica, id)));
-    let samples = drill.finish(Data::PartlyLost);
+    let samples = drill.finish_shard(Data::PartlyLost, &mut is_lost);
     assert!(failures(&samples).count() > 0);
     assert!(failures(&samples).all(|sample| is_lost(&sample.id) && sample.latency < BUSY));
 }

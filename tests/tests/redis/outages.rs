@@ -6,7 +6,7 @@ use tower_weir::Reason;
 use tower_weir::store::Health;
 use weir_tests::{Port, Proxy, Redis, Request, Weir, count_status, eventually, eventually_async};
 
-use crate::drill::{BUSY, DEADLINE, Data, Drill, RECOVERY};
+use crate::drill::{AT_ONCE, BUSY, DEADLINE, Data, Drill, RECOVERY, median};
 use crate::support::{documented_acl, limiter, refusal, used};
 
 #[test]
@@ -206,14 +206,23 @@ async fn the_default_deadline_holds_against_a_frozen_server() {
     let redis = Redis::start();
     let policy = "rules: [{name: all, match: '*', key: ip, limit: 1000/hour}]";
     let weir = Weir::builder().policy(policy).redis(redis.url()).start();
-    let client = weir.client();
-    eventually_async("it serves", async || client.get("/").await.status == 200).await;
-    redis.freeze();
-    let responses = client.flood(200, 16, |_| Request::get("/")).await;
-    assert_eq!(count_status(&responses, 503), 200);
-    assert_eq!(responses[0].json()["error_code"], "E-503-REDIS");
-    let slowest = responses.iter().map(|response| response.latency).max().unwrap();
-    assert!(slowest < Duration::from_millis(250) + BUSY, "{slowest:?}");
+    let (client, deadline) = (weir.client(), Duration::from_millis(250));
+    // Only the first requests of an outage wait, and all together, so a median takes several.
+    let mut waits = Vec::new();
+    for _ in 0..5 {
+        eventually_async("it serves", async || client.get("/").await.status == 200).await;
+        redis.freeze();
+        let responses = client.flood(200, 16, |_| Request::get("/")).await;
+        redis.thaw();
+        assert_eq!(count_status(&responses, 503), 200);
+        assert_eq!(responses[0].json()["error_code"], "E-503-REDIS");
+        let latencies = || responses.iter().map(|response| response.latency);
+        let (usual, slowest) = (median(latencies()), latencies().max().unwrap());
+        assert!(slowest < deadline + BUSY, "{slowest:?}");
+        waits.push((usual, slowest));
+    }
+    assert!(median(waits.iter().map(|(usual, _)| *usual)) < AT_ONCE, "{waits:?}");
+    assert!(median(waits.iter().map(|(_, slowest)| *slowest)) < deadline * 8 / 5, "{waits:?}");
 }
 
 #[tokio::test]
