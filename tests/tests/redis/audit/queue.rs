@@ -1,10 +1,11 @@
 //! The usual way: a queue that delays nothing and accounts for everything.
 
 use std::collections::BTreeMap;
+use std::net::TcpStream;
 
 use futures_util::FutureExt;
 use tower_weir::{Limiter, Reason};
-use weir_tests::{Logs, Request, Weir, count_status, eventually_async};
+use weir_tests::{Logs, Request, Weir, count_status, eventually, eventually_async};
 
 use super::{DENY, Mood, Recorder};
 use crate::support::{builder, denials, policy_text, records, refusal};
@@ -110,13 +111,16 @@ fn events_left_when_the_runtime_stops_are_counted_and_the_fix_is_logged() {
 #[tokio::test]
 async fn a_graceful_shutdown_flushes_the_queue() {
     let weir = Weir::builder().policy(policy_text(DENY)).args(["--audit-file", "a.jsonl"]).start();
-    // The sink is held up until the last denial is queued and the signal is on its way.
+    // The sink is held up until the last denial is queued and the shutdown has begun.
     let path = weir.dir().join("a.jsonl");
     let file = std::fs::File::open(&path).unwrap();
     file.lock().unwrap();
     let responses = weir.client().flood(500, 16, |_| Request::get("/")).await;
     assert_eq!((count_status(&responses, 429), records(&path).len()), (500, 0));
-    file.unlock().unwrap();
-    assert!(weir.terminate().success());
+    let status = weir.terminate_while(|| {
+        eventually("it stops listening", || TcpStream::connect(weir.addr()).is_err());
+        file.unlock().unwrap();
+    });
+    assert!(status.success());
     assert_eq!(denials(&records(&path)), 500);
 }
