@@ -1,7 +1,7 @@
 //! The algorithms again, written to be obviously right and sharing no code with the real ones.
 //!
 //! The model lists every charge with the time it comes free, and keeps a bucket's level as one
-//! large number. Its clock only moves forward.
+//! large number. A counter is never asked about a time before its last write.
 
 use jiff::ToSpan;
 
@@ -40,7 +40,7 @@ fn same_cell(limit: &Limit, a: u64, b: u64) -> bool {
     a / (span(limit) / 16) == b / (span(limit) / 16)
 }
 
-fn calendar_end(limit: &Limit, now: u64) -> u64 {
+pub(super) fn calendar_end(limit: &Limit, now: u64) -> u64 {
     if limit.period() != Period::MONTH {
         return (now / span(limit) + 1) * span(limit);
     }
@@ -53,6 +53,12 @@ impl Counter {
     pub(super) fn used(&self, limit: &Limit, now: u64) -> u64 {
         let listed: u64 = self.charges.iter().filter(|c| now < c.free).map(|c| c.units).sum();
         listed + self.level(limit, now).div_ceil(span(limit).into()) as u64
+    }
+
+    /// Whether nothing is in use, under any limit.
+    pub(super) fn has_run_out(&self, now: u64) -> bool {
+        self.charges.iter().all(|charge| charge.units == 0 || charge.free <= now)
+            && self.level <= u128::from(now - self.level_at) * u128::from(self.rate)
     }
 
     fn level(&self, limit: &Limit, now: u64) -> u128 {

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::model::Counter;
+use super::model::{Counter, calendar_end};
 use super::probe::{ALGORITHMS, Probe, apply, limit, verdict};
 use super::timed::time;
 use crate::{Action, Algorithm, Clock, Entry, FakeClock, Limit, Period, Scope, Store, Timestamp};
 
 const PERIODS: [&str; 6] = ["second", "7s", "minute", "hour", "day", "month"];
+/// While the clock is no further than this behind a state's last write, its time stands still.
+const SMALL_LAG: u64 = 3_600_000_000;
 
 pub(super) async fn check(store: &dyn Store, clock: &FakeClock) {
     for seed in 0..40 {
@@ -20,9 +22,9 @@ pub(super) async fn check(store: &dyn Store, clock: &FakeClock) {
     }
 }
 
-fn random_limit(rng: &mut Rng, period: &str, scale: u64) -> Limit {
+fn random_limit(rng: &mut Rng, period: &str, algorithm: Algorithm, scale: u64) -> Limit {
     let amount = rng.u64(1..=12 * scale);
-    let limit = limit(&format!("{amount}/{period}"), ALGORITHMS[rng.usize(..4)]);
+    let limit = limit(&format!("{amount}/{period}"), algorithm);
     match limit.algorithm() {
         Algorithm::TokenBucket if rng.bool() => {
             limit.with_burst(rng.u64(1..=3 * amount)).expect("a burst")
@@ -49,7 +51,11 @@ async fn decisions_are_the_models(store: &dyn Store, clock: &FakeClock, seed: u6
         let skip = rng.usize(..4);
         let periods =
             PERIODS[first..first + 2].iter().enumerate().filter(|(index, _)| *index != skip);
-        periods.map(|(_, period)| random_limit(rng, period, scale)).collect()
+        let draw = |(_, period): (usize, &&str)| {
+            let algorithm = ALGORITHMS[rng.usize(..4)];
+            random_limit(rng, period, algorithm, scale)
+        };
+        periods.map(draw).collect()
     };
     // One subject under two rules: every store can decide that in one step.
     let one = Probe { limits: limits(rng), ..Probe::new(limit("1/minute", Algorithm::Fixed)) };
@@ -57,14 +63,27 @@ async fn decisions_are_the_models(store: &dyn Store, clock: &FakeClock, seed: u6
         [Probe { scope: Scope::new("weir", "other"), limits: limits(rng), ..one.clone() }, one];
     let mut model: HashMap<(usize, Period), Counter> = HashMap::new();
     let mut charge_times = vec![clock.now()];
+    let mut last_writes: [Option<u64>; 2] = [None; 2];
+    let mut earliest = 0;
 
     for step in 0..150 {
         let period = probes[rng.usize(..2)].limits[0].period();
-        clock.advance(random_step(rng, period));
+        let before = clock.now().as_micros();
+        earliest = earliest.max(before - SMALL_LAG);
+        // A store may forget a state that has run out, or not yet, so there is no going back to it.
+        for (rule, last_write) in last_writes.iter_mut().enumerate() {
+            let Some(time) = last_write.map(|written| written.max(before)) else { continue };
+            if model.iter().all(|((own, _), counter)| *own != rule || counter.has_run_out(time)) {
+                (earliest, *last_write) = (earliest.max(time), None);
+            }
+        }
+        let length = random_step(rng, period).as_micros() as u64;
+        let now = earliest.max(if rng.u8(..4) == 0 { before - length } else { before + length });
+        clock.set(Timestamp::from_micros(now));
+        let times = last_writes.map(|written| written.map_or(now, |written| written.max(now)));
         if rng.u8(..15) == 0 {
             probes[rng.usize(..2)].limits = limits(rng);
         }
-        let now = clock.now().as_micros();
         let cost = rng.u64(..=3 * scale);
         let action = match rng.u8(..40) {
             0..=25 => Action::Charge,
@@ -85,15 +104,17 @@ async fn decisions_are_the_models(store: &dyn Store, clock: &FakeClock, seed: u6
         let limits = || {
             probes.iter().enumerate().flat_map(|(rule, p)| p.limits.iter().map(move |l| (rule, l)))
         };
-        let admitted = limits()
-            .all(|(rule, l)| model.entry((rule, l.period())).or_default().fits(l, now, cost));
+        let admitted = limits().all(|(rule, l)| {
+            model.entry((rule, l.period())).or_default().fits(l, times[rule], cost)
+        });
         if action == Action::Reset {
             model.retain(|(rule, _), _| *rule >= probes.len());
+            last_writes[..probes.len()].fill(None);
         }
         let usages = outcome.verdicts().iter().flat_map(|verdict| verdict.usages());
         for ((rule, limit), usage) in limits().zip(usages) {
             let context = format!("seed {seed}, step {step}: {action:?} {cost} under {limit:?}");
-            let counter = model.entry((rule, limit.period())).or_default();
+            let (counter, now) = (model.entry((rule, limit.period())).or_default(), times[rule]);
             if matches!(action, Action::Charge | Action::Peek) {
                 assert_eq!(outcome.is_admitted(), admitted, "{context}");
                 let retry_at = usage.retry_at().map(Timestamp::as_micros);
@@ -101,8 +122,12 @@ async fn decisions_are_the_models(store: &dyn Store, clock: &FakeClock, seed: u6
             }
             if action == Action::Record || action == Action::Charge && admitted {
                 counter.charge(limit, now, cost);
-                charge_times.push(clock.now());
-            } else if action == Action::Refund {
+                charge_times.push(Timestamp::from_micros(now));
+                if cost > 0 {
+                    last_writes[rule] = Some(now);
+                }
+            } else if action == Action::Refund && counter.used(limit, now) > 0 {
+                last_writes[rule] = Some(now);
                 counter.refund(limit, now, cost, charged_at.map(Timestamp::as_micros));
             }
             assert_eq!(usage.used(), counter.used(limit, now), "{context}");
@@ -112,8 +137,9 @@ async fn decisions_are_the_models(store: &dyn Store, clock: &FakeClock, seed: u6
 
 async fn the_bound_holds_and_waits_are_true(store: &dyn Store, clock: &FakeClock, seed: u64) {
     let rng = &mut Rng::with_seed(seed);
-    let period = PERIODS[rng.usize(..PERIODS.len() - 1)];
-    let limit = random_limit(rng, period, 1);
+    // In turn, so that every period meets every algorithm.
+    let (round, period) = (seed as usize / PERIODS.len(), PERIODS[seed as usize % PERIODS.len()]);
+    let limit = random_limit(rng, period, ALGORITHMS[round % ALGORITHMS.len()], 1);
     let probe = Probe::new(limit);
     let mut admitted: Vec<(u64, u64)> = Vec::new();
     for _ in 0..60 {
@@ -147,7 +173,7 @@ async fn the_bound_holds_and_waits_are_true(store: &dyn Store, clock: &FakeClock
                 Algorithm::Fixed if window_start.is_some_and(|opened| end < opened + span) => {
                     limit.amount()
                 }
-                Algorithm::Calendar if start / span == end / span => limit.amount(),
+                Algorithm::Calendar if end < calendar_end(&limit, start) => limit.amount(),
                 Algorithm::Sliding if end - start < span => limit.amount(),
                 Algorithm::TokenBucket => limit.capacity() + (end - start) * limit.amount() / span,
                 _ => break,
