@@ -23,7 +23,15 @@ impl Signer {
 
     /// Signs with a shared secret of at least 32 bytes.
     pub fn hs256(secret: impl AsRef<[u8]>) -> Self {
-        let signer = jws::HS256.signer_from_bytes(secret).expect("a secret of 32 bytes or more");
+        Self::hmac("HS256", secret)
+    }
+
+    /// Signs as `HS256`, `HS384` or `HS512`, with a shared secret at least as long as the hash.
+    pub fn hmac(algorithm: &str, secret: impl AsRef<[u8]>) -> Self {
+        let known =
+            [jws::HS256, jws::HS384, jws::HS512].into_iter().find(|it| it.name() == algorithm);
+        let algorithm = known.unwrap_or_else(|| panic!("unknown algorithm {algorithm}"));
+        let signer = algorithm.signer_from_bytes(secret).expect("a secret as long as the hash");
         Self { signer: Box::new(signer), pair: None, kid: None }
     }
 

@@ -104,6 +104,43 @@ async fn every_kind_of_key_verifies_its_own_tokens_from_pem_and_jwks() {
 }
 
 #[tokio::test]
+async fn a_secret_verifies_its_own_tokens_under_each_hash() {
+    let (stage, secret) = (Stage::memory(), Signer::SECRET.repeat(2));
+    let app = app_verifying(&stage, Jwt::secret(secret.as_str())).await;
+    for algorithm in ["HS256", "HS384", "HS512"] {
+        let token = |secret: &str| alice(&Signer::hmac(algorithm, secret), json!({}));
+        assert!(is_alice(&app, &token(&secret)).await, "{algorithm}");
+        assert!(!is_alice(&app, &token(&secret.to_uppercase())).await, "{algorithm}");
+    }
+}
+
+/// Whether each of the last two signers is believed, when all are in one key set.
+async fn last_two_verify(signers: &[Signer]) -> [bool; 2] {
+    let (stage, file) = (Stage::memory(), tempfile::NamedTempFile::new().unwrap());
+    let keys: Vec<_> = signers.iter().map(Signer::jwk).collect();
+    std::fs::write(&file, json!({"keys": keys}).to_string()).unwrap();
+    let app = app_verifying(&stage, Jwt::jwks_file(file.path())).await;
+    let [a, b] = signers.last_chunk().unwrap().each_ref().map(|signer| alice(signer, json!({})));
+    [is_alice(&app, &a).await, is_alice(&app, &b).await]
+}
+
+#[tokio::test]
+async fn keys_after_the_256th_are_ignored_with_a_warning() {
+    let named = |n: u32| Signer::generate("EdDSA").with_kid(&n.to_string());
+    let (signers, logs) = ((0..257).map(named).collect::<Vec<_>>(), Logs::capture());
+    assert_eq!(last_two_verify(&signers[..256]).await, [true, true]);
+    assert_eq!(logs.lines_with("JWKS").len(), 0);
+    assert_eq!(last_two_verify(&signers).await, [true, false]);
+    let [line] = &logs.lines_with("over 256 signing keys")[..] else { panic!("not one line") };
+    assert!(line.contains("WARN") && line.ends_with("ignored=1"), "{line}");
+}
+
+#[tokio::test]
+async fn a_token_that_names_no_key_is_tried_against_eight() {
+    assert_eq!(last_two_verify(&["EdDSA"; 9].map(Signer::generate)).await, [true, false]);
+}
+
+#[tokio::test]
 async fn a_secret_comes_from_the_environment_and_a_key_file_from_beside_the_policy() {
     let (stage, dir) = (Stage::memory(), tempfile::tempdir().unwrap());
     // Cargo sets this one. A test cannot safely set its own.

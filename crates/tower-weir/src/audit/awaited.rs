@@ -96,3 +96,46 @@ impl Drop for Drain {
         self.auditor.idle.notify_waiters();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use tokio::sync::{Semaphore, mpsc};
+    use tokio::task::JoinSet;
+
+    use super::*;
+    use crate::policy::Rule;
+    use crate::{Call, Limiter, Policy};
+
+    #[tokio::test]
+    async fn a_full_lane_answers_at_once_and_counts_what_it_drops() {
+        let (gate, (sizes, mut batches)) = (Arc::new(Semaphore::new(0)), mpsc::unbounded_channel());
+        let stalled = gate.clone();
+        let sink = move |events: Vec<AuditEvent>| {
+            sizes.send(events.len()).unwrap();
+            let stalled = stalled.clone();
+            async move { Ok(stalled.acquire().await.map(drop)?) }
+        };
+        let policy = Policy::builder().rule(Rule::new("r").limit("0/hour").audit_wait(true));
+        let limiter = Limiter::builder(policy.build().unwrap()).audit(sink);
+        let limiter = limiter.audit_timeout(Duration::from_secs(30)).build().unwrap();
+        let request = |_| {
+            let limiter = limiter.clone();
+            async move { limiter.check(&Call::new("r").with_subject("user:a")).await.unwrap() }
+        };
+
+        let mut requests: JoinSet<_> = (0..1).map(request).collect();
+        assert_eq!(batches.recv().await, Some(1));
+        (0..CAPACITY + 3).for_each(|n| drop(requests.spawn(request(n))));
+        for _ in 0..3 {
+            assert!(!requests.join_next().await.unwrap().unwrap().is_allowed());
+        }
+        assert!(requests.try_join_next().is_none(), "the others wait for the sink");
+        assert_eq!(limiter.dropped_audit_events(), 3);
+
+        gate.add_permits(1);
+        requests.join_all().await;
+        assert_eq!((batches.try_recv(), limiter.dropped_audit_events()), (Ok(CAPACITY), 3));
+    }
+}

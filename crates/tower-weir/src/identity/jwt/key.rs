@@ -84,13 +84,14 @@ impl Key {
             (key.is_supported() && text("use").is_none_or(|purpose| purpose == "sig"))
                 .then_some(key)
         };
-        let keys: Vec<_> = document["keys"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(read)
-            .take(MAX_KEYS)
-            .collect();
+        let mut usable = document["keys"].as_array().into_iter().flatten().filter_map(read);
+        let keys: Vec<_> = usable.by_ref().take(MAX_KEYS).collect();
+        if let ignored @ 1.. = usable.count() {
+            tracing::warn!(
+                ignored,
+                "the JWKS has over {MAX_KEYS} signing keys, and tokens of the later ones are anonymous; publish fewer"
+            );
+        }
         if keys.is_empty() {
             return Err("it has no RSA, P-256, P-384 or Ed25519 signing key under `keys`; name a JWKS document".into());
         }

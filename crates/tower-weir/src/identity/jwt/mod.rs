@@ -196,3 +196,46 @@ fn names_one_of(claim: &Value, accepted: &[String]) -> bool {
     let values = claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice);
     accepted.is_empty() || values.iter().any(|value| accepted.iter().any(|name| value == name))
 }
+
+#[cfg(test)]
+mod tests {
+    use ring::hmac;
+    use tower_weir_core::FakeClock;
+
+    use super::*;
+    use crate::policy::Rule;
+
+    const SECRET: &str = "a-secret-for-tests-only-0123456789abcdef";
+
+    fn verifier() -> Verifier {
+        let policy = Policy::builder().rule(Rule::new("r").limit("1/hour")).build().unwrap();
+        let clock: Arc<dyn Clock> = Arc::new(FakeClock::new());
+        Verifier::new(&Jwt::secret(SECRET), &policy, &clock, None).unwrap()
+    }
+
+    /// Of one length, near the greatest, whatever the user.
+    fn long_token(secret: &str, user: u32) -> Vec<u8> {
+        let claims = format!(r#"{{"sub":"{user:08}","filler":"{}"}}"#, "x".repeat(12_000));
+        let signed = [r#"{"alg":"HS256"}"#, &claims].map(|part| URL_SAFE_NO_PAD.encode(part));
+        let (signed, key) =
+            (signed.join("."), hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()));
+        format!("{signed}.{}", URL_SAFE_NO_PAD.encode(hmac::sign(&key, signed.as_bytes()))).into()
+    }
+
+    #[test]
+    fn no_more_than_16_mib_of_tokens_are_remembered() {
+        let (verifier, length) = (verifier(), long_token(SECRET, 0).len());
+        for user in 0..1_500 {
+            assert!(matches!(verifier.verify(&long_token(SECRET, user)), Token::Verified(_)));
+        }
+        let (sent, kept) = (1_500 * length, verifier.passed.len() * length);
+        assert!(sent > 20 << 20 && (8 << 20..=16 << 20).contains(&kept), "{kept} of {sent} bytes");
+    }
+
+    #[test]
+    fn a_forged_token_takes_no_room() {
+        let verifier = verifier();
+        assert!(matches!(verifier.verify(&long_token("another secret", 0)), Token::Rejected(_)));
+        assert_eq!(verifier.passed.len(), 0);
+    }
+}
