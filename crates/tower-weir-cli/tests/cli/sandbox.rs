@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use serde_json::json;
-use weir_tests::{Redis, Request, Weir, count_status, eventually_async, program, run};
+use weir_tests::{Redis, Request, Signer, Weir, count_status, eventually_async, program, run};
 
-use crate::support::{Folder, WITH_METRICS, audit_events, series};
+use crate::support::{Folder, WITH_METRICS, audit_events, repository, series};
 
 const THREE_AN_HOUR: &str = "{store_timeout: 20s, rules: [{name: all, match: '*', limit: 3/hour}]}";
 
@@ -96,4 +96,27 @@ fn what_keeps_it_from_starting_is_named() {
     folder
         .run(&format!("try --listen {}", other.addr()))
         .fails(1, "give --listen a free HOST:PORT");
+}
+
+#[test]
+fn the_readmes_token_gets_ten_searches_under_its_policy_and_a_premium_one_more() {
+    let readme = std::fs::read_to_string(repository().join("README.md")).unwrap();
+    let block = |words| readme.split("```").find(|block| block.starts_with(words)).unwrap();
+    let policy = block("yaml\n").strip_prefix("yaml").unwrap();
+    let weir = Weir::builder().policy(policy).env("JWT_SECRET", Signer::SECRET).start();
+    let snippet = block("sh\nb64()").strip_prefix("sh").unwrap();
+    assert!(snippet.contains("127.0.0.1:3000"));
+    let snippet = snippet.replace("127.0.0.1:3000", &weir.addr().to_string());
+    let search = |snippet: &str| {
+        let mut shell = program("sh");
+        let said = run(shell
+            .args(["-ec", snippet])
+            .env("JWT_SECRET", Signer::SECRET)
+            .env("no_proxy", "*"));
+        (said.matches("200 OK").count(), said.matches(r#""current":11,"max":10,"#).count())
+    };
+    assert_eq!(search(&snippet), (10, 1));
+    assert_eq!(search(&snippet.replace(r#""alice""#, r#""alice","tier":"premium""#)), (11, 0));
+    assert!(weir.terminate().success());
+    assert!(weir.stderr().contains(r#"subject="user:alice""#), "{}", weir.stderr());
 }
