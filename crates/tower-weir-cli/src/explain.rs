@@ -69,7 +69,9 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         builder = builder.key_part(&name, move |_| Some(value.clone()));
     }
     let limiter = if args.claims.is_none() && request.headers().contains_key(AUTHORIZATION) {
-        builder.build().context("a token needs the policy's keys, which --claims does not")?
+        let fix = "the token cannot be verified without the policy's secret or keys; \
+                   provide them, or give --claims in the place of the token";
+        builder.build().context(fix)?
     } else {
         builder.ignore_bearer_tokens().build()?
     };

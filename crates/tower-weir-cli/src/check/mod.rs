@@ -23,7 +23,12 @@ use crate::output::{self, counted};
   weir check limits.yml --openapi openapi.yml --strict")]
 pub(crate) struct Args {
     /// The policy file
-    file: PathBuf,
+    #[arg(required_unless_present = "policy")]
+    file: Option<PathBuf>,
+
+    /// The policy file, as the other commands take it
+    #[arg(long, value_name = "FILE", conflicts_with = "file")]
+    policy: Option<PathBuf>,
 
     /// The app's routes: OpenAPI 3 or Swagger 2, in YAML or JSON
     #[arg(long, value_name = "FILE")]
@@ -76,7 +81,8 @@ impl From<Warning> for Finding {
 }
 
 pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let report = match Policy::from_file(&args.file) {
+    let file = args.file.as_ref().or(args.policy.as_ref()).context("name the policy file")?;
+    let report = match Policy::from_file(file) {
         Ok(policy) => review(&policy, args)?,
         Err(error) if args.json => {
             let errors = vec![error.into()];
@@ -84,7 +90,7 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         }
         Err(error) => return Err(error.into()),
     };
-    output::report(&report, args.json, |report| for_people(report, &args.file))?;
+    output::report(&report, args.json, |report| for_people(report, file))?;
     let passes = report.valid && (report.warnings.is_empty() || !args.strict);
     Ok(if passes { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -104,8 +104,24 @@ async fn run(args: &Args, mode: Mode) -> anyhow::Result<ExitCode> {
         }
         report.rules.push(Counters::new(rule, &counted, &decision)?);
     }
-    output::report(&report, args.json, Report::for_people)?;
+    output::report(&report, args.json, |report| report.for_people() + &hints(report, args))?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// What the arguments may have been meant to say.
+fn hints(report: &Report, args: &Args) -> String {
+    let mut hints = String::new();
+    if args.tier.is_none() && report.shows_a_tier() {
+        hints +=
+            "\nThe limits are the default tier's. For a caller of another tier, give --tier.\n";
+    }
+    if let Some((flag, subject)) = args.who.misplaced_subject().filter(|_| report.caller_is_idle())
+    {
+        hints += &format!(
+            "\n{subject:?} looks like a whole subject; give it to --subject, not {flag}.\n"
+        );
+    }
+    hints
 }
 
 /// The rules whose keys fit, and those whose keys do not.

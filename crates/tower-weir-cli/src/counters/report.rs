@@ -1,5 +1,7 @@
 //! What `weir usage` and `weir reset` print.
 
+use std::collections::BTreeSet;
+
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
 use tower_weir::policy::Rule;
@@ -64,6 +66,11 @@ impl Counters {
         })
     }
 
+    /// An unlimited tier shows no counter, which says nothing of what is in use.
+    fn is_idle(&self) -> bool {
+        !self.limits.is_empty() && self.limits.iter().all(|limit| limit.used == 0 && !limit.banned)
+    }
+
     fn rows(&self) -> Vec<[String; 7]> {
         let row = |[limit, used, wait, state]: [String; 4]| {
             let rule = format!("{}{}", self.rule, if self.shadow { " (shadow)" } else { "" });
@@ -107,10 +114,23 @@ impl Skipped {
 }
 
 impl Report {
+    pub(super) fn shows_a_tier(&self) -> bool {
+        self.rules.iter().any(|counters| counters.tier.is_some())
+    }
+
+    /// Whether nothing is in use, apart from the counters that everyone shares.
+    pub(super) fn caller_is_idle(&self) -> bool {
+        self.rules.iter().all(|counters| counters.is_idle() || counters.subject == "global")
+    }
+
     pub(super) fn for_people(&self) -> String {
         let headings = ["RULE", "SUBJECT", "TIER", "LIMIT", "USED", "RESETS IN", "STATE"];
         let mut text = output::table(headings, self.rules.iter().flat_map(Counters::rows));
-        if self.reset {
+        if self.reset && self.rules.iter().all(Counters::is_idle) {
+            let subjects: BTreeSet<_> = self.rules.iter().map(|it| it.subject.as_str()).collect();
+            let subjects = Vec::from_iter(subjects).join(" or ");
+            text = format!("Nothing was in use for {subjects} under these limits:\n\n{text}");
+        } else if self.reset {
             text = format!(
                 "These counters are now empty, and their bans lifted. They were:\n\n{text}"
             );

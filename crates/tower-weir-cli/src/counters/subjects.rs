@@ -8,6 +8,10 @@ use tower_weir::{Call, CallError, Caller, Limiter, Policy};
 
 use crate::setup;
 
+/// What a subject has before its first colon.
+const SUBJECT_KINDS: [&str; 11] =
+    ["user", "client", "org", "ip", "route", "param", "query", "header", "claim", "pair", "custom"];
+
 /// What is known of the caller.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Whose counters")]
@@ -89,6 +93,16 @@ impl Who {
     /// Whether a counter that everyone shares was asked for in so many words.
     pub(super) fn is_explicit(&self) -> bool {
         self.rule.is_some() || self.subject.is_some()
+    }
+
+    /// A flag whose value begins as a subject does, with that value.
+    pub(super) fn misplaced_subject(&self) -> Option<(&'static str, &str)> {
+        let names = [("--user", &self.user), ("--client", &self.client), ("--org", &self.org)];
+        names.into_iter().find_map(|(flag, name)| {
+            let name = name.as_deref()?;
+            let (kind, _) = name.split_once(':')?;
+            SUBJECT_KINDS.contains(&kind).then_some((flag, name))
+        })
     }
 
     /// `None` if what is known does not make the rule's key.

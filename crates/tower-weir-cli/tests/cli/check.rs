@@ -27,6 +27,15 @@ fn an_error_has_its_line_and_fix_and_exits_with_1() {
 }
 
 #[test]
+fn the_file_is_named_once_with_or_without_the_flag() {
+    let folder = Folder::with_policy("rules: [{name: a, limit: 5/minute}]");
+    let valid = "limits.yml is valid: 1 rule, 0 warnings\n";
+    assert_eq!(folder.run("check --policy limits.yml").ok(), valid);
+    folder.run("check").fails(2, "<FILE>");
+    folder.run("check limits.yml --policy limits.yml").fails(2, "cannot be used with");
+}
+
+#[test]
 fn a_warning_fails_only_under_strict_and_no_secret_is_needed() {
     let folder = Folder::with_policy(
         "identity: {jwt: {secret_env: NO_SUCH_SECRET}}

@@ -126,6 +126,44 @@ async fn a_ban_is_shown_and_reset_lifts_it() {
     eventually_async("the caller is let in", async || live.send(1, login()).await == [200]).await;
 }
 
+#[tokio::test]
+async fn the_default_tiers_limits_are_called_so() {
+    let redis = Redis::start();
+    let live = Live::on(redis.url());
+    live.send(4, with_claims("/api", json!({"sub": "al", "tier": "premium"}))).await;
+    let hint = "The limits are the default tier's. For a caller of another tier, give --tier.\n";
+    for words in ["usage --user al --tier premium", "usage --user al --rule trial"] {
+        assert!(!live.run(words, &[]).ok().contains("--tier"), "{words}");
+    }
+    for words in ["usage --user al", "reset --user al"] {
+        let said = live.run(words, &[]).ok();
+        assert!(said.contains(" 4/3 ") && said.ends_with(hint), "{said}");
+    }
+}
+
+#[tokio::test]
+async fn a_reset_of_the_wrong_caller_says_that_nothing_was_in_use() {
+    let redis = Redis::start();
+    let live = Live::on(redis.url());
+    for user in ["alice", "org:7"] {
+        live.send(1, with_claims("/api", json!({"sub": user}))).await;
+    }
+    let said = |words| live.run(words, &[]).ok();
+
+    let misspelt = said("reset --user alcie");
+    assert!(misspelt.starts_with("Nothing was in use for user:alcie under"), "{misspelt}");
+    assert!(!misspelt.contains("now empty") && !misspelt.contains("--subject"), "{misspelt}");
+    let hint = "\"user:alice\" looks like a whole subject; give it to --subject, not --user.\n";
+    for words in ["usage --user user:alice", "reset --user user:alice"] {
+        assert!(said(words).ends_with(hint), "{words}");
+    }
+    for words in ["reset --subject user:alice", "reset --user org:7"] {
+        let said = said(words);
+        assert!(said.starts_with("These counters are now empty"), "{said}");
+        assert!(!said.contains("--subject"), "{said}");
+    }
+}
+
 async fn reset_clears_one_caller_and_no_other(url: &str) {
     let live = Live::on(url);
     for user in ["al", "bo"] {

@@ -59,8 +59,9 @@ fn a_token_is_verified_and_a_forged_one_gives_no_identity() {
     };
     assert_eq!(search(Signer::hs256(Signer::SECRET)), json!(["user:alice", "premium"]));
     assert_eq!(search(Signer::hs256([7; 32])), json!(["ip:127.0.0.1", "basic"]));
-    Ran::of(&mut command(Signer::hs256(Signer::SECRET)))
-        .fails(1, "secret_env: that environment variable is not set");
+    let without_secret = Ran::of(&mut command(Signer::hs256(Signer::SECRET)));
+    without_secret.fails(1, "secret_env: that environment variable is not set");
+    without_secret.fails(1, "or give --claims in the place of the token");
 }
 
 #[test]
