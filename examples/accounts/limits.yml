@@ -24,6 +24,7 @@ rules:
   - name: upload
     match: POST /api/transactions
     key: user
+    on_missing: ip                  # the default would refuse in English, with a technical reason
     limit: 10/minute
     message: *too-many
 

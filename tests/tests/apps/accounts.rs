@@ -12,6 +12,7 @@ on_both_stores!(
     a_successful_login_clears_only_its_own_count,
     the_refusal_comes_before_the_body_is_read,
     messages_name_the_wait_in_the_callers_language_and_nothing_more,
+    an_anonymous_upload_counts_by_address_and_is_refused_in_the_same_words,
 );
 
 async fn start(rig: &Rig) -> Server {
@@ -124,4 +125,18 @@ async fn messages_name_the_wait_in_the_callers_language_and_nothing_more(rig: Ri
             );
         }
     }
+}
+
+async fn an_anonymous_upload_counts_by_address_and_is_refused_in_the_same_words(rig: Rig) {
+    let server = start(&rig).await;
+    let client = server.client();
+    let anonymous = Request::post("/api/transactions").header("Accept-Language", "ja");
+    assert_eq!(tally(&client, 11, &anonymous).await, [(200, 10), (429, 1)]);
+    let message = "リクエストが多すぎます。60秒後にもう一度お試しください。";
+    assert_eq!(
+        client.send(anonymous.clone()).await.json(),
+        json!({"error": {"code": "RATE_LIMITED", "message": message, "detail": null}})
+    );
+    assert_eq!(client.send(anonymous.forwarded_for("203.0.113.9")).await.status, 200);
+    assert_eq!(client.send(upload("alice")).await.status, 200);
 }
