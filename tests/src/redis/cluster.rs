@@ -1,6 +1,6 @@
 //! A Redis Cluster of three shards.
 
-use super::{Redis, Reply};
+use super::{Redis, Reply, tls::Transport};
 use crate::{Port, eventually};
 
 const SHARDS: [[&str; 2]; 3] = [["0", "5460"], ["5461", "10922"], ["10923", "16383"]];
@@ -11,17 +11,23 @@ pub struct Cluster {
     nodes: Vec<Redis>,
     bus_ports: Vec<Port>,
     url: String,
+    _transport: Transport,
 }
 
 impl Cluster {
     /// Starts three primaries and waits until they serve every slot.
     pub fn start() -> Self {
-        Self::form(SHARDS.len())
+        Self::form(SHARDS.len(), Transport::Plain)
+    }
+
+    /// The same at `rediss-cluster://`, with a CA of its own. Its slots cannot be looked up or moved.
+    pub fn start_with_tls() -> Self {
+        Self::form(SHARDS.len(), Transport::tls())
     }
 
     /// Starts three primaries with a replica each, which takes over within a few seconds.
     pub fn start_with_replicas() -> Self {
-        let cluster = Self::form(2 * SHARDS.len());
+        let cluster = Self::form(2 * SHARDS.len(), Transport::Plain);
         let (primaries, replicas) = cluster.nodes.split_at(SHARDS.len());
         for (primary, replica) in primaries.iter().zip(replicas) {
             replica.command(&["CLUSTER", "REPLICATE", &id(primary)]);
@@ -36,12 +42,12 @@ impl Cluster {
         cluster
     }
 
-    fn form(size: usize) -> Self {
+    fn form(size: usize, transport: Transport) -> Self {
         let bus_ports: Vec<_> = (0..size).map(|_| Port::reserve()).collect();
-        let nodes: Vec<_> = bus_ports.iter().map(start_node).collect();
+        let nodes: Vec<_> = bus_ports.iter().map(|bus| start_node(bus, &transport)).collect();
         let [a, b, c] = [0, 1, 2].map(|i| nodes[i].addr());
-        let url = format!("redis-cluster://{a}?node={b}&node={c}");
-        let cluster = Self { nodes, bus_ports, url };
+        let url = transport.url("cluster", &format!("{a}?node={b}&node={c}"));
+        let cluster = Self { nodes, bus_ports, url, _transport: transport };
 
         for (i, node) in cluster.nodes.iter().enumerate() {
             node.command(&["CLUSTER", "SET-CONFIG-EPOCH", &(i + 1).to_string()]);
@@ -169,8 +175,9 @@ impl SlotMove<'_> {
     }
 }
 
-fn start_node(bus: &Port) -> Redis {
-    let node = Redis::reserve()
+fn start_node(bus: &Port, transport: &Transport) -> Redis {
+    let node = transport
+        .reserve()
         .with_args(&["--cluster-enabled", "yes", "--cluster-port", &bus.to_string()])
         .with_args(&["--cluster-node-timeout", "1500", "--cluster-require-full-coverage", "no"])
         .with_args(&["--cluster-replica-validity-factor", "0", "--repl-ping-replica-period", "1"]);

@@ -1,6 +1,6 @@
 //! A primary and its replica, watched by three sentinels.
 
-use super::{Redis, Reply};
+use super::{Redis, Reply, tls::Transport};
 use crate::eventually;
 
 /// A Sentinel deployment that notices a dead primary after a second.
@@ -9,6 +9,7 @@ pub struct Sentinel {
     sentinels: [Redis; 3],
     servers: [Redis; 2],
     url: String,
+    _transport: Transport,
 }
 
 impl Sentinel {
@@ -17,23 +18,33 @@ impl Sentinel {
 
     /// Starts all five processes and waits until a failover could succeed.
     pub fn start() -> Self {
+        Self::form(Transport::Plain)
+    }
+
+    /// The same at `rediss-sentinel://`, with a CA of its own.
+    pub fn start_with_tls() -> Self {
+        Self::form(Transport::tls())
+    }
+
+    fn form(transport: Transport) -> Self {
         let service = Self::SERVICE;
-        let primary = Redis::start();
+        let start = |args: &[&str]| transport.reserve().with_args(args).launched();
+        let primary = start(&[]);
         let port = primary.addr().port().to_string();
-        let replica = Redis::start_with(&["--replicaof", "127.0.0.1", &port]);
+        let replica = start(&["--replicaof", "127.0.0.1", &port]);
         // A sentinel asks the primary for its replicas at once, then only every ten seconds.
         eventually("the replica is in sync", || replica.is_synced_replica());
 
         let sentinels = [(); 3].map(|()| {
-            let sentinel = Redis::start_with(&["--sentinel"]);
+            let sentinel = start(&["--sentinel"]);
             sentinel.command(&["SENTINEL", "MONITOR", service, "127.0.0.1", &port, "2"]);
             sentinel.command(&["SENTINEL", "SET", service, "down-after-milliseconds", "1000"]);
             sentinel.command(&["SENTINEL", "SET", service, "failover-timeout", "3000"]);
             sentinel
         });
         let [a, b, c] = sentinels.each_ref().map(Redis::addr);
-        let url = format!("redis-sentinel://{a}?service={service}&node={b}&node={c}");
-        let this = Self { sentinels, servers: [primary, replica], url };
+        let url = transport.url("sentinel", &format!("{a}?service={service}&node={b}&node={c}"));
+        let this = Self { sentinels, servers: [primary, replica], url, _transport: transport };
         this.wait_until_settled();
         this
     }

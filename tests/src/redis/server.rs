@@ -52,19 +52,22 @@ impl Redis {
 
     /// Starts a server at `rediss://localhost:PORT?ca=/path/ca.pem`, signed by a CA of its own.
     pub fn start_with_tls() -> Self {
-        let mut redis = Self::reserve();
+        let redis = Self::reserve();
         tls::write_certificates(&redis.dir);
-        let port = Port::reserve();
+        let dir = redis.dir().to_owned();
+        // `localhost` may resolve to either.
+        redis.with_tls(&dir).with_args(&["--bind", "127.0.0.1", "-::1"]).launched()
+    }
+
+    /// Adds a TLS port, with the certificates in `dir`.
+    pub(super) fn with_tls(mut self, dir: &Path) -> Self {
+        let (port, file) = (Port::reserve(), |name| dir.join(name).display().to_string());
         let number = port.to_string();
-        redis.url =
-            format!("rediss://localhost:{port}?ca={}", redis.dir().join("ca.pem").display());
-        redis.tls_port = Some(port);
-        redis
-            .with_args(&["--tls-port", &number, "--tls-auth-clients", "no"])
-            .with_args(&["--tls-cert-file", "server.pem", "--tls-key-file", "server.key"])
-            // `localhost` may resolve to either.
-            .with_args(&["--bind", "127.0.0.1", "-::1"])
-            .launched()
+        self.url = format!("rediss://localhost:{port}?ca={}", file("ca.pem"));
+        self.tls_port = Some(port);
+        self.with_args(&["--tls-port", &number, "--tls-auth-clients", "no"])
+            .with_args(&["--tls-cert-file", &file("server.pem")])
+            .with_args(&["--tls-key-file", &file("server.key")])
     }
 
     /// Starts a server at `redis://USER:PASSWORD@127.0.0.1:PORT` whose default user is off.
@@ -119,7 +122,7 @@ impl Redis {
         self
     }
 
-    fn launched(self) -> Self {
+    pub(super) fn launched(self) -> Self {
         self.launch();
         self
     }

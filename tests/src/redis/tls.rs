@@ -2,7 +2,11 @@
 
 use tempfile::TempDir;
 
-use crate::{process::write_file, program, run};
+use super::Redis;
+use crate::{
+    process::{temp_dir, write_file},
+    program, run,
+};
 
 /// Spelled out because the system's configuration differs from one machine to the next.
 const CONFIG: &str = "\
@@ -14,7 +18,7 @@ basicConstraints = critical, CA:TRUE
 keyUsage = critical, keyCertSign
 [server]
 basicConstraints = critical, CA:FALSE
-extendedKeyUsage = serverAuth
+extendedKeyUsage = serverAuth, clientAuth
 subjectAltName = DNS:localhost, IP:127.0.0.1
 ";
 
@@ -31,5 +35,40 @@ pub(super) fn write_certificates(dir: &TempDir) {
          -extfile openssl.cnf -extensions server -out server.pem",
     ] {
         run(program("openssl").args(step.split_whitespace()).current_dir(dir));
+    }
+}
+
+/// How the servers of one deployment are reached, by clients and by each other.
+#[derive(Debug)]
+pub(super) enum Transport {
+    Plain,
+    /// With the certificates in this folder.
+    Tls(TempDir),
+}
+
+impl Transport {
+    pub(super) fn tls() -> Self {
+        let dir = temp_dir();
+        write_certificates(&dir);
+        Self::Tls(dir)
+    }
+
+    /// A server that is not yet launched.
+    pub(super) fn reserve(&self) -> Redis {
+        let Self::Tls(dir) = self else { return Redis::reserve() };
+        Redis::reserve()
+            .with_tls(dir.path())
+            .with_args(&["--tls-ca-cert-file", &dir.path().join("ca.pem").display().to_string()])
+            .with_args(&["--tls-replication", "yes", "--tls-cluster", "yes"])
+    }
+
+    /// The URL for a shape like `cluster`. `rest` ends in a query.
+    pub(super) fn url(&self, shape: &str, rest: &str) -> String {
+        match self {
+            Self::Plain => format!("redis-{shape}://{rest}"),
+            Self::Tls(dir) => {
+                format!("rediss-{shape}://{rest}&ca={}", dir.path().join("ca.pem").display())
+            }
+        }
     }
 }

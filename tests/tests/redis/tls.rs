@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use weir_tests::{Logs, Proxy, Redis, eventually_async, program, run};
+use tower_weir::Reason;
+use weir_tests::{Cluster, Logs, Proxy, Redis, Sentinel, eventually_async, program, run};
 
 use crate::access::{limiter_in_any_state, only_line, stays_down};
 use crate::support::{limiter, refusal};
@@ -38,4 +39,33 @@ async fn a_server_that_wants_a_client_certificate_gets_one_or_the_log_names_the_
     let url = format!("{}&cert={dir}/client.pem&key={dir}/server.key", redis.url());
     let limiter = limiter(&url, "{name: r, limit: 1/hour}").await;
     assert_eq!(refusal(&limiter, "r", "user:a").await, None);
+}
+
+#[tokio::test]
+async fn a_cluster_is_reached_on_every_shard() {
+    let cluster = Cluster::start_with_tls();
+    let limiter = limiter(cluster.url(), "{name: r, limit: 1/hour}").await;
+    for expected in [None, Some(Reason::LimitExceeded)] {
+        for user in 0..30 {
+            assert_eq!(refusal(&limiter, "r", &format!("user:{user}")).await, expected);
+        }
+    }
+    assert!(cluster.url().starts_with("rediss-cluster://"));
+    assert!(cluster.nodes().iter().all(|node| !node.keys().is_empty()));
+}
+
+#[tokio::test]
+async fn sentinels_lead_to_the_primary_and_then_to_its_successor() {
+    let sentinel = Sentinel::start_with_tls();
+    assert!(sentinel.url().starts_with("rediss-sentinel://"));
+    let limiter = limiter(sentinel.url(), "{name: r, limit: 1/hour}").await;
+    assert_eq!(refusal(&limiter, "r", "user:a").await, None);
+    eventually_async("the replica has the charge", async || sentinel.replica().keys().len() == 1)
+        .await;
+
+    let successor = sentinel.kill_primary();
+    let is_denied = async || refusal(&limiter, "r", "user:a").await == Some(Reason::LimitExceeded);
+    eventually_async("the successor answers", is_denied).await;
+    assert_eq!(refusal(&limiter, "r", "user:b").await, None);
+    assert_eq!(successor.keys().len(), 2);
 }
