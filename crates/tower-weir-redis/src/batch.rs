@@ -83,7 +83,7 @@ impl<'a> Batch<'a> {
             operations.put_u16_le(request.parts.len() as u16);
             for part in &request.parts {
                 let key = *known_keys.entry(&part.key).or_insert_with(|| {
-                    keys.push(part.key.clone());
+                    keys.push(Bytes::copy_from_slice(&part.key));
                     keys.len() - 1
                 });
                 let plan = match last_plan {

@@ -104,9 +104,19 @@ impl Connection {
         arguments: Vec<Value>,
         asking: bool,
     ) -> Result<Resp3Frame, Failure> {
-        if !asking {
-            return self.command(name, arguments).await;
+        // Rare ways are boxed, here and below, or every call would carry and copy their size.
+        if asking {
+            Box::pin(self.after_asking(name, arguments)).await
+        } else {
+            self.command(name, arguments).await
         }
+    }
+
+    async fn after_asking(
+        &self,
+        name: &'static str,
+        arguments: Vec<Value>,
+    ) -> Result<Resp3Frame, Failure> {
         // Both are queued in one poll. Should another task's command still come between them, the
         // answer is a redirect, and the router tries again.
         let asking = self.command("ASKING", Vec::new());
@@ -138,8 +148,12 @@ impl Connection {
         };
         match self.routed("EVALSHA", call(script.sha.clone()), asking).await {
             Err(Failure::Refusal(reply)) if reply.starts_with("NOSCRIPT") => {
-                self.routed("EVAL", call(Bytes::from_static(script.source.as_bytes())), asking)
-                    .await
+                Box::pin(self.routed(
+                    "EVAL",
+                    call(Bytes::from_static(script.source.as_bytes())),
+                    asking,
+                ))
+                .await
             }
             reply => reply,
         }

@@ -176,7 +176,7 @@ mod tests {
             let entries = [Entry::new(&scope, subject, &limits)];
             let charge = Operation::new(Action::Charge, &entries);
             let outcome = charge.apply_to(&mut [State::default()], Timestamp::default());
-            let request = Arc::new(Request::new(&charge).unwrap());
+            let request = Request::new(&charge).unwrap();
             denials.learn(request.clone(), denials.recall(&request).unwrap_err(), &outcome);
         }
         assert_eq!(denials.known.len(), 3);

@@ -2,24 +2,30 @@
 //!
 //! The braces are a Cluster hash tag, so all of a subject's keys share a slot.
 
-use bytes::Bytes;
+use smallvec::SmallVec;
 use tower_weir_core::Entry;
 
-pub(crate) fn of(entry: &Entry<'_>) -> Bytes {
+/// Most keys are short enough to need no allocation.
+pub(crate) type Key = SmallVec<[u8; 64]>;
+
+#[inline]
+pub(crate) fn of(entry: &Entry<'_>) -> Key {
     let (namespace, subject, rule) =
         (entry.scope().namespace(), entry.subject(), entry.scope().rule());
-    let mut key = Vec::with_capacity(namespace.len() + subject.len() + rule.len() + 4);
+    let mut key = Key::new();
     push_escaped(&mut key, namespace.as_bytes());
-    key.extend_from_slice(b":{");
+    key.push(b':');
+    key.push(b'{');
     push_escaped(&mut key, subject);
-    key.extend_from_slice(b"}:");
+    key.push(b'}');
+    key.push(b':');
     push_escaped(&mut key, rule.as_bytes());
-    key.into()
+    key
 }
 
 /// With no brace left in a name, it can neither move the hash tag nor spell another's key.
-fn push_escaped(key: &mut Vec<u8>, name: &[u8]) {
-    if name.iter().all(|byte| *byte < b'{') {
+fn push_escaped(key: &mut Key, name: &[u8]) {
+    if name.iter().fold(0, |most, byte| most.max(*byte)) < b'{' {
         return key.extend_from_slice(name);
     }
     for &byte in name {
@@ -42,8 +48,8 @@ mod tests {
 
     use super::*;
 
-    fn key(rule: &str, subject: &str) -> Bytes {
-        of(&Entry::new(&Scope::new("shop", rule), subject, &[]))
+    fn key(rule: &str, subject: &str) -> bytes::Bytes {
+        of(&Entry::new(&Scope::new("shop", rule), subject, &[])).to_vec().into()
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! An operation in a form that can wait in a queue.
 
 use std::hash::{Hash, Hasher};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use smallvec::SmallVec;
@@ -9,7 +9,7 @@ use tower_weir_core::{
     Action, Algorithm, Ban, Entry, Limit, Operation, Scope, StoreError, StoreErrorKind, Timestamp,
 };
 
-use crate::key;
+use crate::key::{self, Key};
 use crate::wire::{action_code, algorithm_code};
 
 /// The wire form counts entries and limits in 16 bits.
@@ -24,7 +24,7 @@ pub(crate) struct Request {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Part {
-    pub(crate) key: Bytes,
+    pub(crate) key: Key,
     pub(crate) plan: Plan,
 }
 
@@ -47,7 +47,7 @@ pub(crate) struct Plan {
 }
 
 impl Request {
-    pub(crate) fn new(operation: &Operation<'_>) -> Result<Self, StoreError> {
+    pub(crate) fn new(operation: &Operation<'_>) -> Result<Arc<Self>, StoreError> {
         let part = |entry: &Entry<'_>| Part {
             key: key::of(entry),
             plan: Plan {
@@ -59,10 +59,13 @@ impl Request {
                 shadow: entry.is_shadow(),
             },
         };
-        let request = Self {
+        let request = Arc::new(Self {
             action: operation.action(),
-            parts: operation.entries().iter().map(part).collect(),
-        };
+            parts: match operation.entries() {
+                [only] => SmallVec::from_const([part(only)]),
+                several => several.iter().map(part).collect(),
+            },
+        });
         let unsupported = |why: &str| Err(StoreError::new(StoreErrorKind::Unsupported, why));
         if action_code(request.action) == 0
             || request.limits().any(|limit| algorithm_code(limit.algorithm()) == 0)
@@ -79,6 +82,10 @@ impl Request {
 
     fn limits(&self) -> impl Iterator<Item = &Limit> {
         self.parts.iter().flat_map(|part| &part.plan.limits)
+    }
+
+    pub(crate) fn first_key(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.parts[0].key)
     }
 
     /// Roughly the microseconds for which the request holds Redis.

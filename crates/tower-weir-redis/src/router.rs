@@ -13,7 +13,7 @@ use tower_weir_core::{Health, Outcome};
 
 use crate::failure::Failure;
 use crate::key;
-use crate::node::{Node, Route};
+use crate::node::{Node, Pending, Route};
 use crate::request::Request;
 use crate::settings::{Address, Settings, Shape};
 
@@ -54,11 +54,47 @@ impl Router {
     }
 
     fn owner(&self, slot: u16) -> Result<Arc<Node>, Failure> {
+        self.with_owner(slot, |node| Ok(node.clone()))
+    }
+
+    #[inline]
+    fn with_owner<T>(
+        &self,
+        slot: u16,
+        work: impl FnOnce(&Arc<Node>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
         let owners = self.owners.load();
         match owners.get(owners.partition_point(|(slots, _)| *slots.end() < slot)) {
-            Some((slots, node)) if slots.contains(&slot) => Ok(node.clone()),
+            Some((slots, node)) if slots.contains(&slot) => work(node),
             _ => Err(Failure::Connection("no primary is known for the key".into())),
         }
+    }
+
+    /// The slot of all the request's keys, or `Split`.
+    pub(crate) fn slot_of(&self, request: &Request) -> Result<u16, Failure> {
+        let mut slots = request.parts.iter().map(|part| self.slot(&part.key));
+        let first = slots.next().unwrap_or_default();
+        if slots.all(|slot| slot == first) { Ok(first) } else { Err(Failure::Split) }
+    }
+
+    /// One attempt at the slot's owner, which nearly always is all that it takes.
+    #[inline]
+    pub(crate) fn enqueue(
+        &self,
+        request: &Arc<Request>,
+        sent: Instant,
+        timeout: Duration,
+    ) -> Result<Pending, Failure> {
+        let route = Route { slot: self.slot_of(request)?, asking: false, only_key: None };
+        self.with_owner(route.slot, |node| {
+            node.enqueue(request.clone(), route, sent + timeout, timeout)
+        })
+    }
+
+    /// Why a request was dropped unanswered.
+    pub(crate) fn last_failure(&self, request: &Request) -> Failure {
+        let owner = self.owner(self.slot(&request.parts[0].key));
+        owner.map_or_else(|failure| failure, |node| node.last_failure())
     }
 
     /// Keys can share a call if this is the same for them.
@@ -80,8 +116,8 @@ impl Router {
                 async move { node.submit(request.clone(), route, deadline).await }
             };
             match (self.route(slot, deadline, call).await, &request.parts[..]) {
-                (Err(Failure::Split), [part]) if only_key.is_none() => {
-                    only_key = Some(part.key.clone());
+                (Err(Failure::Split), [_]) if only_key.is_none() => {
+                    only_key = Some(request.first_key());
                 }
                 (answer, _) => return answer,
             }
@@ -115,8 +151,7 @@ impl Router {
                 break;
             }
             if !pause.is_zero() {
-                // Boxed, or every request would carry the timer's size.
-                Box::pin(tokio::time::sleep(pause)).await;
+                tokio::time::sleep(pause).await;
             }
         }
         Err(Failure::TryAgain)

@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::time::Instant;
 use tower_weir_core::{Clock, Health, Operation, Outcome, Reply, Store, SystemClock};
 
-use crate::denials::{Denials, Ticket};
+use crate::denials::Denials;
 use crate::failure::Failure;
 use crate::request::Request;
 use crate::router::Router;
@@ -79,10 +80,23 @@ impl Store for RedisStore {
             Ok(denial) => return Reply::ready(Ok(denial)),
             Err(ticket) => ticket,
         };
-        let (shared, request) = (self.0.clone(), Arc::new(request));
         let timeout = operation.timeout().min(Duration::from_secs(3_600));
+        let (shared, first) =
+            (self.0.clone(), self.0.router.enqueue(&request, ticket.sent, timeout));
         Reply::pending(async move {
-            shared.send(request, ticket, timeout).await.map_err(Failure::into_error)
+            let mut answer = match first {
+                Ok(pending) => {
+                    pending.await.unwrap_or_else(|_| Err(shared.router.last_failure(&request)))
+                }
+                Err(failure) => Err(failure),
+            };
+            if let Err(Failure::Redirect { .. } | Failure::Split | Failure::TryAgain) = answer {
+                // Nothing ran. Boxed, or every request would carry the size of what follows.
+                answer = Box::pin(shared.persist(&request, ticket.sent + timeout, timeout)).await;
+            }
+            answer
+                .inspect(|outcome| shared.denials.learn(request, ticket, outcome))
+                .map_err(Failure::into_error)
         })
     }
 
@@ -92,32 +106,24 @@ impl Store for RedisStore {
 }
 
 impl Shared {
-    async fn send(
+    /// Follows redirects, and splits the request if no one call can cover it.
+    async fn persist(
         &self,
-        request: Arc<Request>,
-        ticket: Ticket,
+        request: &Arc<Request>,
+        deadline: Instant,
         timeout: Duration,
     ) -> Result<Outcome, Failure> {
-        let slot = |index: usize| self.router.slot(&request.parts[index].key);
-        let deadline = ticket.sent + timeout;
-        let whole = if (1..request.parts.len()).all(|index| slot(index) == slot(0)) {
-            self.router.submit(&request, deadline).await
-        } else {
-            Err(Failure::Split)
-        };
-        let outcome = if let Err(Failure::Split) = whole {
-            // A task of its own, so that charges are given back even if the caller has gone.
-            let (router, request) = (self.router.clone(), request.clone());
-            let task =
-                tokio::spawn(
-                    async move { spread::submit(&router, &request, deadline, timeout).await },
-                );
-            task.await.map_err(|_| Failure::Connection("the runtime is shutting down".into()))??
-        } else {
-            whole?
-        };
-        self.denials.learn(request, ticket, &outcome);
-        Ok(outcome)
+        if self.router.slot_of(request).is_ok() {
+            match self.router.submit(request, deadline).await {
+                Err(Failure::Split) => {}
+                answer => return answer,
+            }
+        }
+        // A task of its own, so that charges are given back even if the caller has gone.
+        let (router, request) = (self.router.clone(), request.clone());
+        let task =
+            tokio::spawn(async move { spread::submit(&router, &request, deadline, timeout).await });
+        task.await.map_err(|_| Failure::Connection("the runtime is shutting down".into()))?
     }
 }
 

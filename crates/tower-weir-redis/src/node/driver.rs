@@ -156,6 +156,7 @@ impl Driver {
 
     /// Marks the server down and fails all that waits, so that no backlog is left to replay.
     fn give_up(&mut self, failure: &Failure) {
+        self.status.allow_trial(false);
         self.status.mark_down(failure);
         while let Some(job) = self.held.take().or_else(|| self.queue.try_recv().ok()) {
             job.answer(Err(failure.clone()));
@@ -165,10 +166,11 @@ impl Driver {
     /// Waits until it is time to connect again. Returns whether the node is still wanted.
     async fn pause(&mut self, failure: &Failure) -> bool {
         sleep(TRIAL_AFTER).await;
-        // Letting one request through is what makes the first one after a restart succeed.
+        // Letting one request through, until the next attempt has failed, is what makes the first
+        // one after a restart succeed.
         self.status.allow_trial(matches!(failure, Failure::Connection(_)));
         let next = timeout(RETRY_EVERY, self.queue.recv()).await;
-        self.status.allow_trial(false);
+
         let wanted = !matches!(next, Ok(None));
         self.held = next.ok().flatten();
         wanted

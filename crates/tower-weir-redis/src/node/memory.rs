@@ -1,5 +1,6 @@
 //! What a node knows beyond one connection.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,7 +22,7 @@ struct Known {
     /// Of the latest round, and of any before it that have had no answer since.
     longest_timeout: Option<Duration>,
     answered: bool,
-    recent_key: Option<Bytes>,
+    recent: Option<Arc<Request>>,
     /// A reading of the server's clock, and when the call that took it was sent.
     clock: Option<(Timestamp, Instant)>,
     checked_eviction: bool,
@@ -30,23 +31,23 @@ struct Known {
 impl Memory {
     pub(super) fn note_round(&self, jobs: &[Job]) {
         let Some(first) = jobs.first() else { return };
-        let longest = jobs.iter().map(|job| job.deadline - job.made).max();
+        let longest = jobs.iter().map(|job| job.timeout).max();
         let mut known = self.0.lock();
         let answered = std::mem::take(&mut known.answered);
         known.longest_timeout = known.longest_timeout.filter(|_| !answered).max(longest);
-        known.recent_key = Some(first.request.parts[0].key.clone());
+        known.recent = Some(first.request.clone());
     }
 
     /// Keeps the probes' key current during an outage, which a change of namespace can end.
-    pub(super) fn note_turned_away(&self, request: &Request) {
+    pub(super) fn note_turned_away(&self, request: &Arc<Request>) {
         if let Some(mut known) = self.0.try_lock() {
-            known.recent_key = Some(request.parts[0].key.clone());
+            known.recent = Some(request.clone());
         }
     }
 
     /// A key for probes, since an ACL or a broken Cluster refuses only calls that have one.
     pub(super) fn recent_key(&self) -> Option<Bytes> {
-        self.0.lock().recent_key.clone()
+        self.0.lock().recent.as_deref().map(Request::first_key)
     }
 
     /// How long a server may be silent before it is down: as long as any request would wait.

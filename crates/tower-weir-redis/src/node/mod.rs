@@ -6,6 +6,7 @@ mod session;
 mod status;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use memory::Memory;
@@ -39,9 +40,11 @@ pub(crate) struct Route {
     pub(crate) only_key: Option<Bytes>,
 }
 
+pub(crate) type Pending = oneshot::Receiver<Result<Outcome, Failure>>;
+
 struct Job {
     request: Arc<Request>,
-    made: Instant,
+    timeout: Duration,
     deadline: Instant,
     route: Route,
     reply: oneshot::Sender<Result<Outcome, Failure>>,
@@ -68,16 +71,32 @@ impl Node {
         route: Route,
         deadline: Instant,
     ) -> Result<Outcome, Failure> {
+        let answer = self.enqueue(request, route, deadline, deadline - Instant::now())?;
+        answer.await.unwrap_or_else(|_| Err(self.last_failure()))
+    }
+
+    /// The sender is dropped if the connection is given up, for the [`last_failure`](Self::last_failure).
+    #[inline]
+    pub(crate) fn enqueue(
+        &self,
+        request: Arc<Request>,
+        route: Route,
+        deadline: Instant,
+        timeout: Duration,
+    ) -> Result<Pending, Failure> {
         self.status.admit().inspect_err(|_| self.memory.note_turned_away(&request))?;
         let (reply, answer) = oneshot::channel();
-        let job = Job { request, made: Instant::now(), deadline, route, reply };
+        let job = Job { request, timeout, deadline, route, reply };
         if let Err(mpsc::error::TrySendError::Full(_)) = self.jobs.try_send(job) {
             let cause =
                 format!("over {QUEUE} requests are waiting for Redis; it needs more shards");
             return Err(Failure::Request(StoreError::new(StoreErrorKind::Full, cause)));
         }
-        // A job is dropped unanswered when its connection is given up.
-        answer.await.unwrap_or_else(|_| Err(self.status.last_failure()))
+        Ok(answer)
+    }
+
+    pub(crate) fn last_failure(&self) -> Failure {
+        self.status.last_failure()
     }
 
     /// The connection, for commands that are not decisions.

@@ -1,5 +1,6 @@
 //! Script calls on one connection, from its first probe until it fails.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -46,23 +47,18 @@ impl<'a> Session<'a> {
     }
 
     /// Sends the jobs in as few calls as may be, or a probe if there are none. Fails on an outage.
-    pub(super) async fn round(&self, mut jobs: Vec<Job>) -> Result<(), Failure> {
+    pub(super) async fn round(&self, jobs: Vec<Job>) -> Result<(), Failure> {
         self.memory.note_round(&jobs);
-        let calls = async {
-            if jobs.is_empty() {
-                return self.probe().await;
+        let mut calls = pin!(async {
+            match &jobs[..] {
+                [first, rest @ ..] if rest.iter().all(|job| job.route == first.route) => {
+                    self.call(jobs).await
+                }
+                // Boxed, or every round would carry and copy their size.
+                [] => Box::pin(self.probe()).await,
+                _ => Box::pin(self.call_by_route(jobs)).await,
             }
-            if jobs.iter().all(|job| job.route == jobs[0].route) {
-                return self.call(jobs).await;
-            }
-            jobs.sort_by(|a, b| a.route.cmp(&b.route));
-            let sizes: Vec<_> =
-                jobs.chunk_by(|a, b| a.route == b.route).map(<[Job]>::len).collect();
-            let mut jobs = jobs.into_iter();
-            let calls = sizes.into_iter().map(|size| self.call(jobs.by_ref().take(size).collect()));
-            try_join_all(calls).await.map(drop)
-        };
-        let mut calls = std::pin::pin!(calls);
+        });
         let (sent, mut patience) = (Instant::now(), Duration::ZERO);
         // A later round can bring a request that will wait longer.
         while patience < self.memory.patience() {
@@ -74,6 +70,14 @@ impl<'a> Session<'a> {
         // A timer that fires late shows that this process stalled, which is not Redis's fault.
         let grace = (sent + patience).elapsed().min(patience).max(LEAST_GRACE);
         timeout(grace, calls).await.unwrap_or(Err(Failure::Silence))
+    }
+
+    async fn call_by_route(&self, mut jobs: Vec<Job>) -> Result<(), Failure> {
+        jobs.sort_by(|a, b| a.route.cmp(&b.route));
+        let sizes: Vec<_> = jobs.chunk_by(|a, b| a.route == b.route).map(<[Job]>::len).collect();
+        let mut jobs = jobs.into_iter();
+        let calls = sizes.into_iter().map(|size| self.call(jobs.by_ref().take(size).collect()));
+        try_join_all(calls).await.map(drop)
     }
 
     async fn probe(&self) -> Result<(), Failure> {
