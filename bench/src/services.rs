@@ -20,14 +20,19 @@ pub const SUBJECTS: u32 = 10_000;
 
 /// A service that a benchmark can call.
 pub trait Contender:
-    Service<Request<Body>, Response = Response<Self::Body>, Error = Infallible> + Clone
+    Service<Request<Body>, Response = Response<Self::Body>, Error = Infallible, Future: Send>
+    + Clone
+    + Send
 {
-    type Body;
+    type Body: Send;
 }
 
 impl<S, B> Contender for S
 where
-    S: Service<Request<Body>, Response = Response<B>, Error = Infallible> + Clone,
+    S: Service<Request<Body>, Response = Response<B>, Error = Infallible, Future: Send>
+        + Clone
+        + Send,
+    B: Send,
 {
     type Body = B;
 }

@@ -1,19 +1,28 @@
 //! Callers that send requests back to back, and what that costs Redis.
 
-use std::cell::Cell;
-use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tokio::runtime::Runtime;
-use tokio::task::{JoinSet, LocalSet};
+use tokio::task::JoinSet;
 use tower::ServiceExt;
 use weir_bench::report::Samples;
 use weir_bench::services::{Contender, request};
 use weir_tests::Redis;
 
-/// One thread for the callers leaves the other core to Redis. Every contender does best so.
+/// One thread for the callers leaves the other core to Redis.
 pub fn runtime() -> Runtime {
     tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime")
+}
+
+/// A thread for each core, as a server has by default.
+pub fn two_thread_runtime() -> Runtime {
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .expect("a runtime")
 }
 
 #[derive(Clone, Copy)]
@@ -40,14 +49,14 @@ impl Load<'_> {
     pub fn run(&self, service: &(impl Contender + 'static)) -> Run {
         let (before, started) = (self.totals(), Instant::now());
         let Self { subjects, length, status, .. } = *self;
-        let sent = Rc::new(Cell::new(0_u32));
-        LocalSet::new().block_on(self.runtime, async {
+        let sent = Arc::new(AtomicU32::new(0));
+        self.runtime.block_on(async {
             let mut callers = JoinSet::new();
             for _ in 0..self.callers {
                 let (service, sent) = (service.clone(), sent.clone());
-                callers.spawn_local(async move {
+                callers.spawn(async move {
                     while started.elapsed() < length {
-                        let subject = sent.replace(sent.get() + 1) % subjects;
+                        let subject = sent.fetch_add(1, Relaxed) % subjects;
                         let Ok(response) =
                             service.clone().oneshot(request("/search", subject)).await;
                         assert_eq!(response.status(), status);
@@ -61,7 +70,7 @@ impl Load<'_> {
         let (seconds, after) = (started.elapsed().as_secs_f64(), self.totals());
         let [cpu_seconds, bytes, script_calls] =
             [0, 1, 2].map(|index| after[index] - before[index]);
-        Run { decisions: sent.get().into(), seconds, cpu_seconds, bytes, script_calls }
+        Run { decisions: sent.load(Relaxed).into(), seconds, cpu_seconds, bytes, script_calls }
     }
 
     fn totals(&self) -> [f64; 3] {

@@ -8,7 +8,7 @@ use weir_bench::report::{Samples, Target, interleave, row};
 use weir_bench::services::{Contender, SUBJECTS, limiter, one_rule, weir};
 use weir_tests::{Cluster, Redis};
 
-use super::load::{Load, Run, bytes, cpu, rate, runtime};
+use super::load::{Load, Run, bytes, cpu, rate, runtime, two_thread_runtime};
 use super::peers;
 
 const ROUNDS: usize = 9;
@@ -103,26 +103,25 @@ pub fn many_subjects() {
 }
 
 pub fn hot_subject() {
-    let (runtime, redis) = (runtime(), Redis::start());
+    let redis = Redis::start();
     let servers = [&redis];
-    let load = Load { subjects: 1, ..usual(&runtime, &servers) };
-    let [script_1, script_4] = [1, 4].map(|connections| {
-        runtime.block_on(async {
-            peers::plain_script(&peers::connect(redis.url(), connections).await).await
-        })
-    });
-    let ours = ours(&runtime, redis.url(), "", TWO_LIMITS);
-    let [ours, script_1, script_4] = interleave(
-        ROUNDS,
-        [&mut || load.run(&ours), &mut || load.run(&script_1), &mut || load.run(&script_4)],
-    );
-    compare(
-        "Redis, one hot subject under its limit",
-        &ours,
-        "one script per request",
-        &best(script_1, script_4),
-        Target::AtLeast(4.0),
-    );
+    for (work, runtime, target) in [
+        ("Redis, one hot subject under its limit", runtime(), Target::AtLeast(4.0)),
+        ("The same with the callers on two threads", two_thread_runtime(), Target::None),
+    ] {
+        let load = Load { subjects: 1, ..usual(&runtime, &servers) };
+        let [script_1, script_4] = [1, 4].map(|connections| {
+            runtime.block_on(async {
+                peers::plain_script(&peers::connect(redis.url(), connections).await).await
+            })
+        });
+        let ours = ours(&runtime, redis.url(), "", TWO_LIMITS);
+        let [ours, script_1, script_4] = interleave(
+            ROUNDS,
+            [&mut || load.run(&ours), &mut || load.run(&script_1), &mut || load.run(&script_4)],
+        );
+        compare(work, &ours, "one script per request", &best(script_1, script_4), target);
+    }
 }
 
 pub fn one_caller() {

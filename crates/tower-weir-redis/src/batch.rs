@@ -1,24 +1,18 @@
 //! Many requests as one script call, and its reply as their outcomes.
-//!
-//! The script decides and charges, but reports only the time, the states it found, and whom it
-//! denied. Running the same operations on those states here gives the remaining units and waits,
-//! which keeps that arithmetic off the server's single thread.
 
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, Bytes};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::Resp3Frame;
-use smallvec::SmallVec;
-use tower_weir_core::{
-    Action, Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp, Verdict,
-};
+
+use tower_weir_core::{Outcome, Timestamp};
 
 use crate::connection::{self, Script};
 use crate::failure::Failure;
+use crate::replay::{read_state, replay};
 use crate::request::{Plan, Request};
-use crate::wire::action_code;
+use crate::wire::{Times, Wire};
 
 pub(crate) static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(concat!(
@@ -36,15 +30,6 @@ pub(crate) static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
         include_str!("lua/batch.lua"),
     ))
 });
-
-/// The times that the script is told.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Times {
-    /// On the server's clock. A call that arrives later does nothing.
-    pub(crate) not_after: Option<Timestamp>,
-    /// A test's stand-in for the server's clock.
-    pub(crate) now: Option<Timestamp>,
-}
 
 pub(crate) struct Batch<'a> {
     requests: Vec<&'a Request>,
@@ -64,23 +49,42 @@ pub(crate) struct Answer {
 
 impl<'a> Batch<'a> {
     pub(crate) fn new(requests: Vec<&'a Request>, times: Times) -> Self {
+        match requests.split_first() {
+            Some((first, rest))
+                if first.is_short_charge() && rest.iter().all(|next| next == first) =>
+            {
+                Self::lone(requests, times)
+            }
+            _ => Self::mixed(requests, times),
+        }
+    }
+
+    /// Like charges to one key, for `lua/lone.lua`.
+    fn lone(requests: Vec<&'a Request>, times: Times) -> Self {
+        let (first, count) = (requests[0], requests.len());
+        let mut wire = Wire::new(times, count as u16, 1);
+        let plan = wire.plan(&first.parts[0].plan);
+        wire.operation(first, count);
+        wire.entry(0, plan);
+        Self {
+            keys: vec![first.first_key()],
+            key_of_part: vec![0; count],
+            arguments: [wire.finish()],
+            requests,
+            times,
+        }
+    }
+
+    fn mixed(requests: Vec<&'a Request>, times: Times) -> Self {
         let mut keys = Vec::with_capacity(requests.len());
         let mut key_of_part = Vec::with_capacity(requests.len());
         let mut known_keys: HashMap<&[u8], usize> = HashMap::with_capacity(requests.len());
         let mut known_plans: HashMap<&Plan, u32> = HashMap::new();
-        let mut wire = Vec::with_capacity(256 + requests.len() * 11);
-        let mut operations = Vec::with_capacity(requests.len() * 11);
-        wire.put_uint_le(times.not_after.map_or(0, Timestamp::as_micros), 7);
-        wire.put_uint_le(times.now.map_or(0, Timestamp::as_micros), 7);
-        wire.put_u16_le(lone_charges(&requests));
-        wire.put_u32_le(0);
-
+        let mut wire = Wire::new(times, 0, requests.len());
         let mut last_plan: Option<(&Plan, u32)> = None;
         for run in requests.chunk_by(|a, b| a == b) {
             let request = run[0];
-            operations.put_u16_le(run.len() as u16);
-            operations.put_u8(action_code(request.action));
-            operations.put_u16_le(request.parts.len() as u16);
+            wire.operation(request, run.len());
             for part in &request.parts {
                 let key = *known_keys.entry(&part.key).or_insert_with(|| {
                     keys.push(Bytes::copy_from_slice(&part.key));
@@ -88,20 +92,16 @@ impl<'a> Batch<'a> {
                 });
                 let plan = match last_plan {
                     Some((plan, position)) if *plan == part.plan => position,
-                    _ => *known_plans.entry(&part.plan).or_insert_with(|| part.plan.put(&mut wire)),
+                    _ => *known_plans.entry(&part.plan).or_insert_with(|| wire.plan(&part.plan)),
                 };
                 last_plan = Some((&part.plan, plan));
                 key_of_part.push(key);
-                operations.put_u16_le(key as u16 + 1);
-                operations.put_u32_le(plan);
+                wire.entry(key, plan);
             }
             let own = key_of_part.len() - request.parts.len()..key_of_part.len();
             run[1..].iter().for_each(|_| key_of_part.extend_from_within(own.clone()));
         }
-        let first_operation = wire.len() as u32 + 1;
-        wire[16..20].copy_from_slice(&first_operation.to_le_bytes());
-        wire.append(&mut operations);
-        Self { requests, keys, key_of_part, arguments: [wire.into()], times }
+        Self { requests, keys, key_of_part, arguments: [wire.finish()], times }
     }
 
     /// A call that changes nothing, but fails for whatever reason a real one on `key` would.
@@ -159,86 +159,4 @@ impl<'a> Batch<'a> {
         }
         Some(Answer { server_time, outcomes: Some(outcomes) })
     }
-}
-
-/// How many requests there are, if `lua/lone.lua` can take them all.
-fn lone_charges(requests: &[&Request]) -> u16 {
-    let Some((first, rest)) = requests.split_first() else { return 0 };
-    let is_lone = matches!(&first.parts[..], [part] if part.plan.has_short_form())
-        && first.action == Action::Charge
-        && rest.iter().all(|request| request == first);
-    if is_lone { requests.len() as u16 } else { 0 }
-}
-
-fn read_state(found: Option<&[u8]>) -> Result<State, StoreError> {
-    static WARNED: AtomicBool = AtomicBool::new(false);
-    match found {
-        None => Ok(State::default()),
-        Some([]) => {
-            if !WARNED.swap(true, Ordering::Relaxed) {
-                tracing::warn!(
-                    "damaged counters in Redis were started afresh; check what else writes under this namespace"
-                );
-            }
-            Ok(State::default())
-        }
-        Some(bytes) => State::decode(bytes)
-            .map_err(|error| StoreError::new(StoreErrorKind::Unsupported, error)),
-    }
-}
-
-fn replay(
-    request: &Request,
-    keys: &[usize],
-    states: &mut [Result<State, StoreError>],
-    now: Timestamp,
-    was_denied: bool,
-) -> Result<Outcome, StoreError> {
-    let in_the_way = keys
-        .iter()
-        .zip(&request.parts)
-        .filter(|(_, part)| !(part.plan.shadow && request.decides()));
-    if let Some(error) = in_the_way.filter_map(|(key, _)| states[*key].as_ref().err()).next() {
-        return Err(error.clone());
-    }
-    let outcome = if let ([key], [part]) = (keys, &request.parts[..])
-        && let Ok(state) = &mut states[*key]
-    {
-        Operation::new(request.action, &[part.plan.entry()])
-            .apply_to(std::slice::from_mut(state), now)
-    } else {
-        replay_several(request, keys, states, now)
-    };
-    if request.action == Action::Charge && outcome.is_admitted() == was_denied {
-        let cause = "the Redis script and this process disagree on a decision; please report this";
-        return Err(StoreError::new(StoreErrorKind::Unsupported, cause));
-    }
-    Ok(outcome)
-}
-
-/// Shadows whose states cannot be read are left out, as the script leaves them.
-fn replay_several(
-    request: &Request,
-    keys: &[usize],
-    states: &mut [Result<State, StoreError>],
-    now: Timestamp,
-) -> Outcome {
-    let (mut own, mut entries) = (SmallVec::<[State; 2]>::new(), SmallVec::<[Entry<'_>; 2]>::new());
-    for (key, part) in keys.iter().zip(&request.parts) {
-        if let Ok(state) = &mut states[*key] {
-            own.push(std::mem::take(state));
-            entries.push(part.plan.entry());
-        }
-    }
-    let outcome = Operation::new(request.action, &entries).apply_to(&mut own, now);
-    let mut results = own.into_iter().zip(outcome.verdicts());
-    let verdicts =
-        keys.iter().map(|key| match states[*key].is_ok().then(|| results.next()).flatten() {
-            Some((state, verdict)) => {
-                states[*key] = Ok(state);
-                verdict.clone()
-            }
-            None => Verdict::unknown(true),
-        });
-    Outcome::new(now, verdicts)
 }

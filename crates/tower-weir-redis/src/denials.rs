@@ -168,17 +168,27 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn old_denials_are_swept_out() {
+    fn denying(subjects: usize) -> Denials {
         let (denials, scope) = (Denials::new(None), Scope::new("weir", "closed"));
         let limits: [Limit; 1] = ["0/minute".parse().unwrap()];
-        for subject in ["a", "b", "c"] {
-            let entries = [Entry::new(&scope, subject, &limits)];
+        for subject in (0..subjects).map(|number| number.to_string()) {
+            let entries = [Entry::new(&scope, &subject, &limits)];
             let charge = Operation::new(Action::Charge, &entries);
             let outcome = charge.apply_to(&mut [State::default()], Timestamp::default());
             let request = Request::new(&charge).unwrap();
             denials.learn(request.clone(), denials.recall(&request).unwrap_err(), &outcome);
         }
+        denials
+    }
+
+    #[test]
+    fn no_more_than_16_384_are_kept() {
+        assert!(denying(20_000).known.len() <= 16_384);
+    }
+
+    #[test]
+    fn old_denials_are_swept_out() {
+        let denials = denying(3);
         assert_eq!(denials.known.len(), 3);
         denials.sweep(Instant::now() + FORGET_AFTER);
         assert_eq!(denials.known.len(), 0);

@@ -25,7 +25,7 @@ pub(crate) fn of(entry: &Entry<'_>) -> Key {
 
 /// With no brace left in a name, it can neither move the hash tag nor spell another's key.
 fn push_escaped(key: &mut Key, name: &[u8]) {
-    if name.iter().fold(0, |most, byte| most.max(*byte)) < b'{' {
+    if name.iter().all(|byte| *byte < b'{') {
         return key.extend_from_slice(name);
     }
     for &byte in name {

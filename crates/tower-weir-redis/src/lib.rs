@@ -31,6 +31,7 @@ mod discovery;
 mod failure;
 mod key;
 mod node;
+mod replay;
 mod request;
 mod router;
 mod settings;

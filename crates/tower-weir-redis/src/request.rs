@@ -98,6 +98,12 @@ impl Request {
         self.parts.iter().map(of_part).sum()
     }
 
+    /// Whether it is a charge to one key that has a short form.
+    pub(crate) fn is_short_charge(&self) -> bool {
+        self.action == Action::Charge
+            && matches!(&self.parts[..], [part] if part.plan.has_short_form())
+    }
+
     /// Whether it asks for a decision, which a shadow must not stand in the way of.
     pub(crate) fn decides(&self) -> bool {
         matches!(self.action, Action::Charge | Action::Peek)

@@ -1,16 +1,70 @@
-//! A plan as the script reads it. The layout is described in `lua/start.lua`.
+//! A batch as the script reads it. The layout is described in `lua/start.lua`.
 
-use bytes::BufMut;
+use bytes::{BufMut, Bytes};
+
 use tower_weir_core::{Action, Algorithm, Limit, Period, Timestamp};
 
-use crate::request::Plan;
+use crate::request::{Plan, Request};
 
 const SECOND: f64 = 1e6;
 const DAY: u32 = 86_400;
 
+/// Where in the header the first operation's position goes.
+const FIRST_OPERATION: usize = 16;
+
+/// The times that the script is told.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Times {
+    /// On the server's clock. A call that arrives later does nothing.
+    pub(crate) not_after: Option<Timestamp>,
+    /// A test's stand-in for the server's clock.
+    pub(crate) now: Option<Timestamp>,
+}
+
+pub(crate) struct Wire {
+    /// The header and the plans.
+    front: Vec<u8>,
+    operations: Vec<u8>,
+}
+
+impl Wire {
+    pub(crate) fn new(times: Times, lone_charges: u16, operations: usize) -> Self {
+        let mut front = Vec::with_capacity(256 + operations * 11);
+        front.put_uint_le(times.not_after.map_or(0, Timestamp::as_micros), 7);
+        front.put_uint_le(times.now.map_or(0, Timestamp::as_micros), 7);
+        front.put_u16_le(lone_charges);
+        front.put_u32_le(0);
+        Self { front, operations: Vec::with_capacity(operations * 11) }
+    }
+
+    /// Returns the plan's position.
+    pub(crate) fn plan(&mut self, plan: &Plan) -> u32 {
+        plan.put(&mut self.front)
+    }
+
+    /// Starts an operation, whose entries must follow.
+    pub(crate) fn operation(&mut self, request: &Request, times: usize) {
+        self.operations.extend((times as u16).to_le_bytes());
+        self.operations.push(action_code(request.action));
+        self.operations.extend((request.parts.len() as u16).to_le_bytes());
+    }
+
+    pub(crate) fn entry(&mut self, key: usize, plan: u32) {
+        self.operations.extend((key as u16 + 1).to_le_bytes());
+        self.operations.extend(plan.to_le_bytes());
+    }
+
+    pub(crate) fn finish(mut self) -> Bytes {
+        let position = self.front.len() as u32 + 1;
+        self.front[FIRST_OPERATION..][..4].copy_from_slice(&position.to_le_bytes());
+        self.front.extend_from_slice(&self.operations);
+        self.front.into()
+    }
+}
+
 impl Plan {
     /// Appends the plan, and returns its position as Lua counts.
-    pub(crate) fn put(&self, wire: &mut Vec<u8>) -> u32 {
+    fn put(&self, wire: &mut Vec<u8>) -> u32 {
         let position = wire.len() as u32 + 1;
         self.short_form().unwrap_or_default().into_iter().for_each(|field| wire.put_f64_le(field));
         wire.put_uint_le(self.cost, 6);

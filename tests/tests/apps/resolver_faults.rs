@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use futures_util::FutureExt;
 use tokio::task::JoinSet;
 use tower_weir::{BoxError, Call, CallError, Limiter, Resolver};
 use weir_tests::{Logs, Request, count_status, eventually_async};
@@ -105,6 +106,18 @@ async fn a_slow_resolver_is_a_failed_store_and_its_late_answer_is_kept() {
     })
     .await;
     assert_eq!(database.lookups(), 1);
+}
+
+#[tokio::test]
+async fn no_more_than_4096_lookups_wait() {
+    let (rig, database) = (Rig::memory(), Database::default());
+    let limiter = limiter(&rig, database.resolver()).await;
+    let _stalled = database.gate.write().await;
+    let failed_at_once = |n: usize| {
+        let call = Call::new("api").with_part(api_key(), format!("key-{n}"));
+        tokio::task::unconstrained(limiter.peek(&call)).now_or_never().is_some()
+    };
+    assert_eq!((0..5_000).position(failed_at_once), Some(4_096));
 }
 
 /// Sends `count` unknown keys, 50 at a time, each from the address that `ip` gives for its number.

@@ -111,9 +111,8 @@ async fn run(args: &Args, mode: Mode) -> anyhow::Result<ExitCode> {
 /// What the arguments may have been meant to say.
 fn hints(report: &Report, args: &Args) -> String {
     let mut hints = String::new();
-    if args.tier.is_none() && report.shows_a_tier() {
-        hints +=
-            "\nThe limits are the default tier's. For a caller of another tier, give --tier.\n";
+    if args.tier.is_none() && report.has_tiers() {
+        hints += "\nThe limits are those of a caller with no tier. For another, give --tier.\n";
     }
     if let Some((flag, subject)) = args.who.misplaced_subject().filter(|_| report.caller_is_idle())
     {

@@ -24,6 +24,8 @@ pub(super) struct Counters {
     rule: String,
     subject: String,
     tier: Option<String>,
+    #[serde(skip)]
+    has_tiers: bool,
     shadow: bool,
     /// Empty for an unlimited tier.
     limits: Vec<Standing>,
@@ -61,6 +63,7 @@ impl Counters {
             rule: rule.name().to_owned(),
             subject: counted.subject.clone(),
             tier: decision.tier().map(str::to_owned),
+            has_tiers: rule.has_tiers(),
             shadow: counted.shadow,
             limits: decision.limits().map(standing).collect::<Result<_, _>>()?,
         })
@@ -114,8 +117,8 @@ impl Skipped {
 }
 
 impl Report {
-    pub(super) fn shows_a_tier(&self) -> bool {
-        self.rules.iter().any(|counters| counters.tier.is_some())
+    pub(super) fn has_tiers(&self) -> bool {
+        self.rules.iter().any(|counters| counters.has_tiers)
     }
 
     /// Whether nothing is in use, apart from the counters that everyone shares.

@@ -131,7 +131,7 @@ async fn the_default_tiers_limits_are_called_so() {
     let redis = Redis::start();
     let live = Live::on(redis.url());
     live.send(4, with_claims("/api", json!({"sub": "al", "tier": "premium"}))).await;
-    let hint = "The limits are the default tier's. For a caller of another tier, give --tier.\n";
+    let hint = "The limits are those of a caller with no tier. For another, give --tier.\n";
     for words in ["usage --user al --tier premium", "usage --user al --rule trial"] {
         assert!(!live.run(words, &[]).ok().contains("--tier"), "{words}");
     }

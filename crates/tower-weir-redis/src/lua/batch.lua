@@ -1,4 +1,5 @@
--- Carries out the operations, each all or nothing. Every key is written at most once.
+-- Carries out the operations, each all or nothing. Every key is written at most once, with its
+-- expiry in the same command.
 --
 -- Returns {time} for a call that came too late, else {time, values found, requests denied}.
 -- A damaged value is returned as an empty string.
@@ -32,7 +33,7 @@ local function charge_entries(key, position, next_entry, left, times)
     plan = { unpack_from(SHORT_FORM, wire, position) }
     short_forms[position] = plan
   end
-  local value, expiry = charge_windows(values[key] or found[key], times, unpack(plan, 1, 13))
+  local value, expiry = charge_windows(values[key] or found[key], now, times, unpack(plan, 1, 13))
   if left > 0 then
     local next_key, next_position, after = unpack_from('<HI4', wire, next_entry)
     if not (value and charge_entries(next_key, next_position, after, left - 1, times)) then return end
@@ -59,6 +60,14 @@ while at <= size do
   at, requests = at + 5 + 6 * entries, requests + times
 end
 
-for key, value in pairs(values) do save(keys[key], value, expiries[key]) end
+for key, value in pairs(values) do
+  if value == '' then
+    call('DEL', keys[key])
+  elseif expiries[key] then
+    call('SET', keys[key], value, 'PX', math.floor((expiries[key] - now) / 1000) + spare)
+  else
+    call('SET', keys[key], value, 'KEEPTTL')
+  end
+end
 
 return { time, found, denied }

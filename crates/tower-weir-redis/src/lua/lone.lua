@@ -5,9 +5,13 @@
 if lone_charges > 0 then
   local key = KEYS[1]
   local found = call('MGET', key)[1]
-  local value, expiry = charge_windows(found, lone_charges, unpack_from(SHORT_FORM, wire, first_plan))
+  local value, expiry = charge_windows(found, now, lone_charges, unpack_from(SHORT_FORM, wire, first_plan))
   if value then
-    save(key, value, expiry)
+    if expiry then
+      call('SET', key, value, 'PX', math.floor((expiry - now) / 1000) + spare)
+    else
+      call('SET', key, value, 'KEEPTTL')
+    end
     return pack('<I7c0', time, found or '')
   end
 end

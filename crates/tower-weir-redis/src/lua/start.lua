@@ -1,4 +1,4 @@
--- The start of the script: its input, the time, and the way to save a value.
+-- The start of the script: its input, and the time.
 --
 -- ARGV[1], little-endian, with widths in bytes:
 --
@@ -21,15 +21,5 @@ local clock = call('TIME')
 local time = clock[1] * 1e6 + clock[2]
 if not_after > 0 and time > not_after then return { time } end
 local now = test_time > 0 and test_time or time
-
--- The expiry goes in the same command, so that no key is ever without one.
-local function save(key, value, expiry)
-  if value == '' then
-    call('DEL', key)
-  elseif expiry then
-    -- A test's clock may stand still while the server's runs on.
-    call('SET', key, value, 'PX', math.floor((expiry - now) / 1000) + (test_time > 0 and 3600000 or 1))
-  else
-    call('SET', key, value, 'KEEPTTL')
-  end
-end
+-- Milliseconds to add to an expiry. A test's clock may stand still while the server's runs on.
+local spare = test_time > 0 and 3600000 or 1

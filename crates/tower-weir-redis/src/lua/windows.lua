@@ -13,8 +13,10 @@
 
 local SHORT_FORM = '<ddddddddddddd'
 
+-- These functions capture few variables, since each is an allocation at every call of the script.
+
 -- One counter with `units` added, or nil if it is not the plain window that the limit expects.
-local function advance(head, opened, ends, count, stamp, units, own, longest, span, lead, near)
+local function advance(now, head, opened, ends, count, stamp, units, own, longest, span, lead, near)
   if head ~= own and head ~= own + 256 or opened > stamp or count == 0 or ends > stamp + longest then
     return
   end
@@ -31,7 +33,7 @@ end
 
 -- Returns the value after so many charges, and its expiry if that has changed. Returns false if
 -- not even one charge fits, and nil for whatever takes the general way.
-local function charge_windows(value, times, cost, own, longest, span, lead, near, capacity,
+local function charge_windows(value, now, times, cost, own, longest, span, lead, near, capacity,
                               own_2, longest_2, span_2, lead_2, near_2, capacity_2)
   local two = own_2 > 0
   local units = (cost < 0 and -cost or cost) * times
@@ -42,26 +44,26 @@ local function charge_windows(value, times, cost, own, longest, span, lead, near
   elseif not value then
     stamp, head, opened, ends, count, head_2, opened_2, ends_2, count_2 = 0, own, 0, 0, 1, own_2, 0, 0, 1
   elseif #value == (two and 61 or 35) then
-    format, stamp, head, opened, ends, count, head_2, opened_2, ends_2, count_2 = unpack_from(layout, value)
+    format, stamp, head, opened, ends, count, head_2, opened_2, ends_2, count_2 = struct.unpack(layout, value)
     if format ~= FORMAT or stamp > now then return end
   else
     return
   end
 
   local old_expiry = two and ends_2 > ends and ends_2 or ends
-  head, opened, ends, count = advance(head, opened, ends, count, stamp, units, own, longest, span, lead, near)
+  head, opened, ends, count = advance(now, head, opened, ends, count, stamp, units, own, longest, span, lead, near)
   if not head then return end
   local expiry, excess = ends, count - capacity
   if two then
     head_2, opened_2, ends_2, count_2 =
-      advance(head_2, opened_2, ends_2, count_2, stamp, units, own_2, longest_2, span_2, lead_2, near_2)
+      advance(now, head_2, opened_2, ends_2, count_2, stamp, units, own_2, longest_2, span_2, lead_2, near_2)
     if not head_2 then return end
     if ends_2 > expiry then expiry = ends_2 end
     if count_2 - capacity_2 > excess then excess = count_2 - capacity_2 end
   end
 
   if excess <= 0 then
-    return pack(layout, FORMAT, now, head, opened, ends, count, head_2, opened_2, ends_2, count_2),
+    return struct.pack(layout, FORMAT, now, head, opened, ends, count, head_2, opened_2, ends_2, count_2),
       expiry ~= old_expiry and expiry
   elseif cost > 0 and units < 2 ^ 52 and excess > units - cost then
     return false

@@ -1,21 +1,20 @@
 //! The task behind a node: connect, serve until that fails, and connect again.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 
+use super::rounds::Rounds;
 use super::session::Session;
 use super::{Job, Memory, Status};
 use crate::failure::Failure;
 use crate::settings::Settings;
 
-/// While Redis works on one round, the next is on its way and the last is being read.
-const ROUNDS_IN_FLIGHT: usize = 3;
 /// The most `Request::weight` in a round, which keeps a script call under a millisecond.
 const ROUND_WEIGHT: usize = 600;
 
@@ -56,10 +55,10 @@ pub(super) async fn run(
         let started = Instant::now();
         let failure = match opened {
             Ok(session) => match driver.serve(&session).await {
-                None => return,
+                Ok(()) => return,
                 // Proxies and idle timeouts close healthy connections. That is no outage yet.
-                Some(Failure::Connection(_)) if started.elapsed() > RETRY_EVERY => continue,
-                Some(failure) => failure,
+                Err(Failure::Connection(_)) if started.elapsed() > RETRY_EVERY => continue,
+                Err(failure) => failure,
             },
             Err(failure) => failure,
         };
@@ -93,48 +92,47 @@ async fn open<'a>(
 }
 
 impl Driver {
-    /// Returns why the session ended, or `None` if the node is no longer wanted.
-    async fn serve(&mut self, session: &Session<'_>) -> Option<Failure> {
+    /// Serves until the session fails or the node is no longer wanted.
+    async fn serve(&mut self, session: &Session<'_>) -> Result<(), Failure> {
         self.status.mark_up(session.connection.clone());
-        let mut rounds = FuturesUnordered::new();
+        let (mut rounds, round) = (Rounds::new(), |jobs| move || session.round(jobs));
         let mut closed = pin!(session.connection.closed());
         let started = Instant::now();
         let mut heartbeat = tokio::time::interval_at(started + HEARTBEAT, HEARTBEAT);
         heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut wanted, mut idle) = (true, true);
-        while wanted || !rounds.is_empty() {
-            tokio::select! {
-                biased;
-                Some(result) = rounds.next() => {
-                    if let Err(failure) = result {
-                        return Some(failure);
-                    }
-                }
-                () = &mut closed => return Some(Failure::Connection("it was closed".into())),
-                first = self.next(), if wanted && rounds.len() < ROUNDS_IN_FLIGHT => match first {
-                    Some(first) => {
+        let mut idle = true;
+        poll_fn(|context| {
+            rounds.advance(context)?;
+            if closed.as_mut().poll(context).is_ready() {
+                return Poll::Ready(Err(Failure::Connection("it was closed".into())));
+            }
+            while rounds.has_room() {
+                match self.poll_next(context) {
+                    Poll::Ready(Some(first)) => {
                         idle = false;
-                        rounds.push(session.round(self.gather(first)));
+                        rounds.start(round(self.gather(first)), context)?;
                     }
-                    None => wanted = false,
-                },
-                _ = heartbeat.tick() => {
-                    if started.elapsed() >= STEADY {
-                        self.status.end_outage();
-                    }
-                    if std::mem::replace(&mut idle, true) && rounds.is_empty() {
-                        rounds.push(session.round(Vec::new()));
-                    }
+                    Poll::Ready(None) if rounds.is_empty() => return Poll::Ready(Ok(())),
+                    _ => break,
                 }
             }
-        }
-        None
+            while heartbeat.poll_tick(context).is_ready() {
+                if started.elapsed() >= STEADY {
+                    self.status.end_outage();
+                }
+                if std::mem::replace(&mut idle, true) && rounds.is_empty() {
+                    rounds.start(round(Vec::new()), context)?;
+                }
+            }
+            Poll::Pending
+        })
+        .await
     }
 
-    async fn next(&mut self) -> Option<Job> {
+    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<Job>> {
         match self.held.take() {
-            Some(job) => Some(job),
-            None => self.queue.recv().await,
+            Some(job) => Poll::Ready(Some(job)),
+            None => self.queue.poll_recv(context),
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod driver;
 mod memory;
+mod rounds;
 mod session;
 mod status;
 

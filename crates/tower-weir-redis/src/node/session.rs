@@ -8,10 +8,11 @@ use futures_util::future::try_join_all;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Job, Memory, Status};
-use crate::batch::{Answer, Batch, SCRIPT, Times};
+use crate::batch::{Answer, Batch, SCRIPT};
 use crate::connection::{self, Connection};
 use crate::failure::{Failure, USE_CLUSTER_URL};
 use crate::settings::{Settings, Shape};
+use crate::wire::Times;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
 const LEAST_GRACE: Duration = Duration::from_millis(5);

@@ -85,15 +85,19 @@ where
             return ResponseFuture::admitted(&mut self.inner, request, decision);
         }
 
-        let traced = span.clone();
-        let (active, (parts, body)) = (Arc::clone(&active), request.into_parts());
+        let (active, (parts, body), is_traced) =
+            (Arc::clone(&active), request.into_parts(), span.is_some());
         let rest = async move {
-            let head = RequestHead::from(&parts);
-            active
-                .finish(&mut step, &Input::of(head, &matches), Action::Charge, &mut decision)
-                .await;
-            traced.inspect(|span| record(span, &decision));
-            match response::refuse(&decision, &head, active.parts.renderer.as_ref()) {
+            let input = Input::of(RequestHead::from(&parts), &matches);
+            active.finish(&mut step, &input, Action::Charge, &mut decision).await;
+            if is_traced {
+                record(&Span::current(), &decision);
+            }
+            match response::refuse(
+                &decision,
+                &RequestHead::from(&parts),
+                active.parts.renderer.as_ref(),
+            ) {
                 Some(refusal) => Ruling::Refuse(refusal, decision),
                 None => Ruling::Admit(parts, decision),
             }

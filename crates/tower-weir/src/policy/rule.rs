@@ -87,6 +87,11 @@ impl Rule {
         !self.matches.is_empty()
     }
 
+    /// Whether it has limits by [tier](Self::tier).
+    pub fn has_tiers(&self) -> bool {
+        !self.tiers.is_empty()
+    }
+
     /// The parts of the rule's key.
     pub fn key_parts(&self) -> &[KeyPart] {
         &self.key
