@@ -265,3 +265,40 @@ async fn a_resolver_reads_a_path_parameter_before_routing() {
     let server = skipping_the_unknown("param:key").await;
     assert_eq!(tally(&server.client(), 3, &Request::get("/real")).await, [(200, 2), (429, 1)]);
 }
+
+#[tokio::test]
+async fn two_rules_that_read_a_path_differently_do_not_hide_a_real_key() {
+    let rules = "rules: [{name: wide, match: '/{key}/{*rest}', key: ip, limit: 9/hour},
+        {name: r, match: '/{key}', key: client, on_missing: skip, limit: 2/hour}]";
+    let resolver = Database::default().resolver_of("param:key".parse().unwrap());
+    let limiter = Rig::memory().builder(policy(rules)).await.resolver(resolver).build().unwrap();
+    let server = sandbox(&limiter).await;
+    let response = server.client().get("/junk/../real").await;
+    assert_eq!(response.json()["details"]["reason"], "identity_missing");
+}
+
+#[tokio::test]
+async fn a_withheld_lookup_neither_hides_a_user_from_an_inner_layer_nor_charges_twice() {
+    let rule = "rules: [{name: r, match: '*', key: user, on_missing: skip, limit: 2/hour}]";
+    let builder = Rig::memory().builder(policy(rule)).await;
+    let limiter = builder.resolver(Database::default().resolver()).build().unwrap();
+    let sign_in = async |mut request: axum::extract::Request| {
+        if request.uri().path() == "/ann" {
+            request
+                .extensions_mut()
+                .insert(tower_weir::Claims::new(serde_json::json!({"sub": "ann"})));
+        }
+        request
+    };
+    let inner = axum::Router::new().fallback(async || "").layer(limiter.layer());
+    let server = weir_tests::serve(
+        inner.layer(axum::middleware::map_request(sign_in)).layer(limiter.layer()),
+    )
+    .await;
+    let client = server.client();
+    client.flood(20, 1, |n| with_key(format!("miss-{n}"))).await;
+
+    assert_eq!(client.send(with_key("junk")).await.number("x-ratelimit-remaining"), 1);
+    assert_eq!(client.send(Request::get("/ann").header("X-Api-Key", "junk")).await.status, 200);
+    assert_eq!(tally(&client, 2, &Request::get("/ann")).await, [(200, 1), (429, 1)]);
+}

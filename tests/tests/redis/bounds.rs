@@ -122,8 +122,27 @@ async fn a_shorter_deadline_finds_an_outage_sooner() {
 
     limiter.reload(tower_weir::Policy::from_yaml(&format!("rules: [{rule}]")).unwrap()).unwrap();
     redis.freeze();
-    assert_eq!(refusal(&limiter, "r", "user:a").await, Some(tower_weir::Reason::StoreUnavailable));
+    assert_eq!(refusal(&limiter, "r", "user:a").await, Some(Reason::StoreUnavailable));
     // A tenth of the first policy's deadline.
-    tokio::time::sleep(std::time::Duration::from_secs(2)).await;
-    assert_eq!(limiter.health(), tower_weir::store::Health::Down);
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    assert_eq!(limiter.health(), Health::Down);
+}
+
+#[tokio::test]
+async fn a_deadline_that_was_too_short_does_not_keep_a_distant_server_down() {
+    let redis = Redis::start();
+    let proxy = weir_tests::Proxy::start(redis.addr());
+    let rule = "{name: r, limit: 50/hour}";
+    let limiter = limiter(&proxy.redis_url(), rule).await;
+    proxy.slow(Duration::from_millis(200));
+    assert_eq!(refusal(&limiter, "r", "user:a").await, None);
+
+    let (patient, hasty) =
+        (limiter.policy(), limiter.policy().to_builder().store_timeout(Duration::from_millis(20)));
+    limiter.reload(hasty.build().unwrap()).unwrap();
+    assert_eq!(refusal(&limiter, "r", "user:a").await, Some(Reason::StoreUnavailable));
+    proxy.cut();
+    limiter.reload(patient).unwrap();
+    eventually_async("service is back", async || refusal(&limiter, "r", "user:a").await.is_none())
+        .await;
 }

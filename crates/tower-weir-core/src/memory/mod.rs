@@ -185,8 +185,13 @@ impl Shared {
         let mut outcome = operation.apply_to(&mut states, now);
 
         let mut evicted = false;
-        for (index, (key, state)) in keys.iter().zip(&states).enumerate() {
-            if slots[index].is_some() || state.is_empty() {
+        let mut turns: SmallVec<[usize; 4]> =
+            (0..keys.len()).filter(|index| slots[*index].is_none()).collect();
+        // A shadow must not take the last place from an entry that counts.
+        turns.sort_by_key(|index| operation.entries()[*index].is_shadow());
+        for index in turns {
+            let key = &keys[index];
+            if states[index].is_empty() {
                 continue;
             }
             let (shard, has_room) = (&mut shards[home(*key)], self.reserve());

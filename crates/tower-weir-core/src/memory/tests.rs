@@ -109,6 +109,18 @@ fn a_shadow_that_finds_no_room_fails_no_other_entry() {
 }
 
 #[test]
+fn the_last_place_goes_to_an_entry_that_is_no_shadow() {
+    let (store, _) = store(1);
+    let (scope, limits) = (Scope::new("weir", "rule"), ["5/hour".parse().unwrap()]);
+    let entries = [
+        Entry::new(&scope, "trial", &limits).with_shadow(true),
+        Entry::new(&scope, "real", &limits),
+    ];
+    store.apply(&Operation::new(Action::Charge, &entries)).take_ready().unwrap().unwrap();
+    assert_eq!(used(charge(&store, &["real"], "5/hour")), 2);
+}
+
+#[test]
 fn the_default_capacity_is_a_million() {
     let store = MemoryStore::new();
     store.0.len.store(999_999, Ordering::Relaxed);

@@ -19,8 +19,9 @@ pub(super) struct Memory(Mutex<Known>);
 
 #[derive(Default)]
 struct Known {
-    /// Of the latest round, and of any before it that have had no answer since.
     longest_timeout: Option<Duration>,
+    /// Of the latest round, and of any before it that have had no answer since.
+    recent_timeout: Duration,
     answered: bool,
     recent: Option<Arc<Request>>,
     /// A reading of the server's clock, and when the call that took it was sent.
@@ -28,13 +29,20 @@ struct Known {
     checked_eviction: bool,
 }
 
+impl Known {
+    fn longest_patience(&self) -> Duration {
+        self.longest_timeout.map_or(FIRST_PATIENCE, |timeout| timeout.max(LEAST_PATIENCE))
+    }
+}
+
 impl Memory {
     pub(super) fn note_round(&self, jobs: &[Job]) {
         let Some(first) = jobs.first() else { return };
-        let longest = jobs.iter().map(|job| job.timeout).max();
+        let longest = jobs.iter().map(|job| job.timeout).max().unwrap_or_default();
         let mut known = self.0.lock();
         let answered = std::mem::take(&mut known.answered);
-        known.longest_timeout = known.longest_timeout.filter(|_| !answered).max(longest);
+        known.recent_timeout = if answered { longest } else { longest.max(known.recent_timeout) };
+        known.longest_timeout = known.longest_timeout.max(Some(longest));
         known.recent = Some(first.request.clone());
     }
 
@@ -50,9 +58,17 @@ impl Memory {
         self.0.lock().recent.as_deref().map(Request::first_key)
     }
 
-    /// How long a server may be silent before it is down: as long as any request would wait.
+    /// How long a server may be silent before it is down: as long as any request has been ready to
+    /// wait. Probes go by this, so that a hasty request can never keep a distant server down.
+    pub(super) fn longest_patience(&self) -> Duration {
+        self.0.lock().longest_patience()
+    }
+
+    /// The same for the requests of late, so that a shorter `store_timeout` takes effect. It stays
+    /// at a second or more, since a retry has only what is left of its timeout.
     pub(super) fn patience(&self) -> Duration {
-        self.0.lock().longest_timeout.map_or(FIRST_PATIENCE, |timeout| timeout.max(LEAST_PATIENCE))
+        let known = self.0.lock();
+        known.longest_patience().min(known.recent_timeout.max(FIRST_PATIENCE))
     }
 
     pub(super) fn note_answer(&self, reading: Timestamp, sent: Instant) {

@@ -37,7 +37,8 @@ impl<F: Future<Output = Result<(), Failure>>> Rounds<F> {
 
     /// Takes every round as far as it goes, and frees the places of those that end.
     pub(super) fn advance(&mut self, context: &mut Context<'_>) -> Result<(), Failure> {
-        self.0.iter_mut().try_for_each(|place| advance(place, context))
+        // One that fails must not cost another the answer that it has got.
+        self.0.iter_mut().map(|place| advance(place, context)).fold(Ok(()), Result::and)
     }
 }
 

@@ -36,12 +36,12 @@ impl<'a> Session<'a> {
             Connection::open(&status.address, &settings.login, settings, CONNECT_LIMIT).await?;
         let session = Self { connection: Arc::new(connection), status, settings, memory };
         if settings.shape == Shape::Single {
-            let checked = timeout(memory.patience(), session.check_not_a_cluster()).await;
+            let checked = timeout(memory.longest_patience(), session.check_not_a_cluster()).await;
             checked.unwrap_or(Err(Failure::Silence))?;
         }
         session.round(Vec::new()).await?;
         if !memory.has_checked_eviction() {
-            let _ = timeout(memory.patience(), session.check_eviction()).await;
+            let _ = timeout(memory.longest_patience(), session.check_eviction()).await;
             memory.note_eviction_check();
         }
         Ok(session)
@@ -50,6 +50,7 @@ impl<'a> Session<'a> {
     /// Sends the jobs in as few calls as may be, or a probe if there are none. Fails on an outage.
     pub(super) async fn round(&self, jobs: Vec<Job>) -> Result<(), Failure> {
         self.memory.note_round(&jobs);
+        let allowed = if jobs.is_empty() { Memory::longest_patience } else { Memory::patience };
         let mut calls = pin!(async {
             match &jobs[..] {
                 [first, rest @ ..] if rest.iter().all(|job| job.route == first.route) => {
@@ -62,8 +63,8 @@ impl<'a> Session<'a> {
         });
         let (sent, mut patience) = (Instant::now(), Duration::ZERO);
         // A later round can bring a request that will wait longer.
-        while patience < self.memory.patience() {
-            patience = self.memory.patience();
+        while patience < allowed(self.memory) {
+            patience = allowed(self.memory);
             if let Ok(result) = timeout_at(sent + patience, &mut calls).await {
                 return result;
             }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use tokio::time::{Instant, timeout_at};
 use tower_weir_core::{
     Action, Clock, Health, MemoryStore, Operation, Outcome, Reply, Store, StoreError,
-    StoreErrorKind,
+    StoreErrorKind, Verdict,
 };
 
 use super::{Decision, Item, Standing};
@@ -93,7 +93,12 @@ impl Backend {
     pub(crate) fn absorb(&self, decision: &mut Decision, answer: &Answer) {
         let due = decision.items.iter_mut().filter(|item| is_due(item));
         match answer {
-            Ok(outcome) => take_verdicts(due, outcome, false),
+            Ok(outcome) => {
+                take_verdicts(due, outcome, false);
+                if !outcome.verdicts().iter().all(Verdict::is_known) {
+                    self.report_unknown();
+                }
+            }
             Err(error) => {
                 due.for_each(|item| item.standing = Standing::Failed);
                 self.report(error);
@@ -144,6 +149,16 @@ impl Backend {
         let store_logs_it = is_outage && self.store.health() != Health::Unknown;
         if !store_logs_it && self.error_log.is_due() {
             tracing::error!(cause = %error, "the rate-limit store failed");
+        }
+    }
+
+    #[cold]
+    fn report_unknown(&self) {
+        metrics::store_error(Some(StoreErrorKind::Unavailable));
+        if self.error_log.is_due() {
+            tracing::warn!(
+                "a rule went uncounted: its shard is lost, its value is newer, or the store is full"
+            );
         }
     }
 

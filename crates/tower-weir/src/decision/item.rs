@@ -19,6 +19,8 @@ pub(crate) struct Item {
     pub(crate) key_type: KeyType,
     /// It is an earlier layer's, which has reported it and will settle it.
     pub(crate) inherited: bool,
+    /// The rule would have been skipped, but that a lookup was withheld.
+    pub(crate) stands_in: bool,
     /// Shared with the copies in later layers, where the rule settles on a status. An inner layer's
     /// refusal gives the charge back, and middleware can then hide whose refusal it was.
     pub(crate) undone: Option<Arc<AtomicBool>>,

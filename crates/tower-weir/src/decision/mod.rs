@@ -92,7 +92,8 @@ impl Decision {
     /// Whether this already has the rule's say, from an earlier layer of the same limiter.
     pub(crate) fn has_rule(&self, rule: &ActiveRule) -> bool {
         // A part that was absent there may be known here, after sign-in or routing.
-        let had_its_say = |item: &&Item| !matches!(item.standing, Standing::Skipped(_));
+        let had_its_say =
+            |item: &&Item| !matches!(item.standing, Standing::Skipped(_)) && !item.stands_in;
         self.items.iter().filter(had_its_say).any(|item| item.quota.rule.is_same(rule))
     }
 

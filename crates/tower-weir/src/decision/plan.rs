@@ -20,6 +20,7 @@ impl Quotas {
             standing: Standing::Due,
             key_type: KeyType::Declared,
             inherited: false,
+            stands_in: false,
             undone: rule.settles.then(Default::default),
         }
     }
@@ -104,6 +105,8 @@ impl Item {
                     if who.ip.is_some() || facts.input.head.is_some() =>
                 {
                     self.key_type = KeyType::Address;
+                    self.stands_in = rule.rule.on_missing == OnMissing::Skip
+                        && who.doubt == Some(Doubt::Withheld);
                     self.push_address(rule, who);
                 }
                 (found, on_missing) => {

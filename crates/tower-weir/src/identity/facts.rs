@@ -57,6 +57,7 @@ impl<'a> Input<'a> {
     }
 }
 
+#[derive(PartialEq)]
 pub(crate) enum Found<'a> {
     Value(Cow<'a, [u8]>),
     Absent,

@@ -155,16 +155,18 @@ impl Identifier {
     }
 
     fn look_up(&self, resolver: &Lookups, input: &Input<'_>, who: &Who) -> Lookup {
-        // Before routing, only a rule's pattern can say where a path parameter is.
-        let matched = match resolver.part() {
-            KeyPart::Param(name) | KeyPart::Pair(name) => input
-                .matches
-                .iter()
-                .filter_map(|found| found.pattern(&self.settings.rules))
-                .find(|(pattern, _)| pattern.param(name).is_some()),
-            _ => None,
+        let (facts, part) = (self.facts(input, who), resolver.part());
+        let (KeyPart::Param(name) | KeyPart::Pair(name)) = part else {
+            return resolver.look_up(facts.value(part), who.ip);
         };
-        resolver.look_up(&Facts { matched, ..self.facts(input, who) })
+        // Before routing, only the rules' patterns can say where a path parameter is.
+        let patterns = input.matches.iter().filter_map(|found| found.pattern(&self.settings.rules));
+        let values = patterns
+            .filter(|(pattern, _)| pattern.param(name).is_some())
+            .map(|matched| Facts { matched: Some(matched), ..facts }.value(part));
+        let value =
+            values.reduce(|value, other| if value == other { value } else { Found::Ambiguous });
+        resolver.look_up(value.unwrap_or_else(|| facts.value(part)), who.ip)
     }
 
     #[inline]

@@ -13,7 +13,7 @@ use crate::decision::{Item, Standing};
 use crate::identity::address::{self, Source};
 use crate::identity::{Credentials, Input, Token, Who};
 use crate::matching::Match;
-use crate::policy::{Pattern, Rule};
+use crate::policy::{Pattern, Rule, Settings};
 use crate::{Decision, RequestHead};
 
 /// Which rules, identity, tier, keys and limits a request gets, and why.
@@ -79,28 +79,12 @@ impl Limiter {
                 (_, Source::Header) => {
                     "from the forwarding header, since the peer is a trusted proxy"
                 }
-                (_, Source::Peer) => "the peer, since the forwarding header is absent or has no usable entry",
+                (_, Source::Peer) => {
+                    "the peer, since the forwarding header is absent or has no usable entry"
+                }
                 (_, Source::UntrustedPeer) => "the peer, which is not a trusted proxy",
             },
-            identity: match active.identifier.credentials(&input) {
-                Credentials::None if head.headers().contains_key(AUTHORIZATION) => match settings.identity.jwt {
-Some(_) => "no claims, and `Authorization` is not `Bearer`, a space and a token".into(),
-None => "no claims, and the policy has no `identity.jwt` to verify a token with".into(),
-},
-Credentials::None => {
-                    "no claims, and no bearer token that the policy verifies".into()
-                }
-                Credentials::Claims(found) | Credentials::Token(Token::Verified(found)) if found.user.is_none() && found.client.is_none() => {
-"the claims name no user or client; say which do with `identity.user` or `identity.client`".into() }
-Credentials::Claims(_) => "from claims that the auth layer left".into(),
-                Credentials::Token(Token::Verified(_)) => "from a verified bearer token".into(),
-                Credentials::Token(Token::Rejected(why)) => {
-                    format!("the bearer token gives none: {why}")
-                }
-                Credentials::Token(_) => {
-                    "the bearer token gives none: its keys cannot be fetched".into()
-                }
-            },
+            identity: identity_source(active.identifier.credentials(&input), &head, settings),
             rules: matches
                 .iter()
                 .zip(&decision.items)
@@ -114,6 +98,30 @@ Credentials::Claims(_) => "from claims that the auth layer left".into(),
             roles: caller.roles,
         }
     }
+}
+
+fn identity_source(found: Credentials, head: &RequestHead<'_>, settings: &Settings) -> String {
+    let text = match found {
+        Credentials::None if !head.headers().contains_key(AUTHORIZATION) => {
+            "no claims, and no bearer token that the policy verifies"
+        }
+        Credentials::None if settings.identity.jwt.is_none() => {
+            "no claims, and the policy has no `identity.jwt` to verify a token with"
+        }
+        Credentials::None => "no claims, and `Authorization` is not `Bearer`, a space and a token",
+        Credentials::Claims(caller) | Credentials::Token(Token::Verified(caller))
+            if caller.user.is_none() && caller.client.is_none() =>
+        {
+            "the claims name no user or client; say which claim does with `identity.user`"
+        }
+        Credentials::Claims(_) => "from claims that the auth layer left",
+        Credentials::Token(Token::Verified(_)) => "from a verified bearer token",
+        Credentials::Token(Token::Rejected(why)) => {
+            return format!("the bearer token gives none: {why}");
+        }
+        Credentials::Token(_) => "the bearer token gives none: its keys cannot be fetched",
+    };
+    text.to_owned()
 }
 
 impl Applied {

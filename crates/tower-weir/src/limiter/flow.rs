@@ -129,8 +129,12 @@ impl Active {
             let matched = found.pattern(self.policy.rules());
             let facts = Facts { matched, ..self.identifier.facts(input, who) };
             decision.items.push(quotas.item(&facts));
-            if let Some(item) = decision.items.last_mut() {
-                item.plan(&quotas.rule, &facts, &self.policy.settings.bypass, action);
+            let [earlier @ .., item] = &mut decision.items[..] else { continue };
+            item.plan(&quotas.rule, &facts, &self.policy.settings.bypass, action);
+            let is_twin = |other: &Item| other.stands_in && other.quota.rule.is_same(&quotas.rule);
+            if item.stands_in && earlier.iter().any(is_twin) {
+                // An earlier layer has charged the address already.
+                item.standing = Standing::Skipped(0);
             }
         }
     }

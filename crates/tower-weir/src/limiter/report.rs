@@ -36,6 +36,10 @@ impl Active {
         let is_named = |item: &Item| item.rule().name == refusal.rule();
         let item = objectors()
             .filter(|item| !item.rule().shadow)
+            .filter(|item| {
+                item.objection() != Some(Reason::StoreUnavailable)
+                    || refusal.reason() == Reason::StoreUnavailable
+            })
             .max_by_key(|item| (item.rule().audit_wait, is_named(item)))?;
         if !item.rule().audit_wait {
             auditor.enqueue(&Denial { item, refusal, who, head });
@@ -61,7 +65,9 @@ impl Active {
             match (item.objection(), &item.standing) {
                 _ if action == Action::Record => {}
                 (Some(Reason::StoreUnavailable), _) => {
-                    of_rule.unavailable.increment((!rule.shadow).into())
+                    let is_503 =
+                        decision.refusal().map(Refusal::reason) == Some(Reason::StoreUnavailable);
+                    of_rule.unavailable.increment((is_503 && !rule.shadow).into())
                 }
                 (Some(_), _) => {
                     of_key_type().throttled.increment(1);

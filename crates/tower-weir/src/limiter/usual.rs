@@ -51,6 +51,7 @@ impl Active {
             standing: Standing::Counted { verdict, now, local: false },
             key_type,
             inherited: false,
+            stands_in: false,
             undone: None,
         };
         Some(Decision { items: SmallVec::from_const([item]), refusal: None, caller: None })

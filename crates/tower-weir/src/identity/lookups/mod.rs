@@ -4,6 +4,7 @@ mod guesses;
 
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::sync::Arc;
@@ -19,7 +20,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tower_weir_core::{Clock, Timestamp};
 
-use super::{Caller, Doubt, Facts, Found, Resolver};
+use super::{Caller, Doubt, Found, Resolver};
 use crate::log::Occasional;
 use crate::policy::KeyPart;
 
@@ -83,9 +84,9 @@ impl Lookups {
         &self.0.resolver.part
     }
 
-    pub(super) fn look_up(&self, facts: &Facts<'_>) -> Lookup {
+    pub(super) fn look_up(&self, value: Found<'_>, ip: Option<IpAddr>) -> Lookup {
         let shared = &self.0;
-        let value = match facts.value(&shared.resolver.part) {
+        let value = match value {
             Found::Value(value) if value.len() <= MAX_VALUE => value,
             Found::Ambiguous => return Lookup::Done(Answer::Unasked(Doubt::TwoValues)),
             _ => return Lookup::Done(Answer::Unknown),
@@ -99,8 +100,7 @@ impl Lookups {
         };
         let chosen = shared.resolver.part.is_callers_choice()
             || matches!(shared.resolver.part, KeyPart::Custom(_) | KeyPart::Pair(_));
-        let guesser =
-            (chosen && !shared.known.contains_key(&key)).then(|| Guesses::guesser(facts.who.ip));
+        let guesser = (chosen && !shared.known.contains_key(&key)).then(|| Guesses::guesser(ip));
 
         let mut in_flight = shared.in_flight.lock();
         if let Some(pending) = in_flight.get(&key) {
