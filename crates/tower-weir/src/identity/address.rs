@@ -24,6 +24,7 @@ pub(crate) enum Source {
     Peer,
 }
 
+#[inline]
 pub(crate) fn find(
     settings: &ClientIp,
     peer: Option<&SocketAddr>,

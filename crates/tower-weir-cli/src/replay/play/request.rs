@@ -132,7 +132,7 @@ impl<'a> Requests<'a> {
         let (headers, name) = (request.headers_mut(), &self.address_header);
         // A JSON line may have had the policy's very header.
         if let Some(list) = &entry.forwarded_for
-            && !headers.contains_key(name)
+            && (headers.is_empty() || !headers.contains_key(name))
             && let Some(value) = self.spelling.of(list)
         {
             headers.insert(name, value);
