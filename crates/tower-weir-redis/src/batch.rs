@@ -5,7 +5,6 @@ use std::sync::LazyLock;
 use bytes::{Buf, Bytes};
 use foldhash::{HashMap, HashMapExt};
 use fred::types::Resp3Frame;
-
 use tower_weir_core::{Outcome, Timestamp};
 
 use crate::connection::{self, Script};

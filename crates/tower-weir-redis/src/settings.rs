@@ -228,6 +228,7 @@ mod tests {
     fn a_bad_url_gets_the_fix_and_keeps_its_password() {
         for (url, fix) in [
             ("http://localhost:6379", "must start with"),
+            ("localhost:6379", "no scheme"),
             ("127.0.0.1:6379", "no scheme"),
             ("", "empty"),
             ("redis://:hunter2/x@host", "percent-encoded"),

@@ -1,7 +1,6 @@
 //! A batch as the script reads it. The layout is described in `lua/start.lua`.
 
 use bytes::{BufMut, Bytes};
-
 use tower_weir_core::{Action, Algorithm, Limit, Period, Timestamp};
 
 use crate::request::{Plan, Request};

@@ -9,7 +9,7 @@ use crate::clock::SECOND;
 use crate::{Action, Entry, State, Timestamp, Usage, Verdict};
 
 /// Bits of a keyed hash. With those that choose the shard there are up to 86.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(super) struct Key {
     pub(super) shard: usize,
     pub(super) hash: u64,
@@ -173,4 +173,10 @@ impl Slot {
     }
 }
 
-const _: () = assert!(size_of::<Slot>() == 64);
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_subject_takes_one_cache_line() {
+        assert_eq!(size_of::<super::Slot>(), 64);
+    }
+}

@@ -26,9 +26,7 @@ impl Operation<'_> {
     fn apply_in_full(&self, states: &mut [State], now: Timestamp) -> Outcome {
         assert_eq!(states.len(), self.entries().len(), "give one state for each entry");
         let mut outcome = Outcome::new(now, []);
-        if states.len() > 1 {
-            outcome.verdicts.reserve_exact(states.len());
-        }
+        outcome.verdicts.reserve_exact(states.len());
         let mut admitted = true;
         for (entry, state) in self.entries().iter().zip(states.iter_mut()) {
             let verdict = state.judge(entry, now.0);

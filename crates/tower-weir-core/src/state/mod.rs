@@ -72,7 +72,6 @@ impl State {
     /// Puts a counter in the place of any other of its name, and drops those that have run out.
     fn put(&mut self, counter: Counter, now: u64) {
         self.counters.retain(|old| old.id != counter.id && old.expires_at() > now);
-
         self.counters.push(counter);
     }
 

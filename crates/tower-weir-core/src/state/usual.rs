@@ -67,7 +67,8 @@ impl Verdict {
 }
 
 impl Counter {
-    /// The units in use and the end. `None` unless this is the limit's open window, the cost fits, and no warning is due.
+    /// The units in use and the end. `None` unless this is the limit's open window, the cost fits,
+    /// and no warning is due.
     #[inline(always)]
     fn after_charge(&self, limit: &Limit, entry: &Entry<'_>, now: u64) -> Option<(u64, u64)> {
         let (&Level::Window { ends, used }, Algorithm::Fixed | Algorithm::Calendar) =

@@ -65,16 +65,6 @@ impl<S: Store + ?Sized> Store for Arc<S> {
     }
 }
 
-impl<S: Store + ?Sized> Store for Box<S> {
-    fn apply(&self, operation: &Operation<'_>) -> Reply {
-        (**self).apply(operation)
-    }
-
-    fn health(&self) -> Health {
-        (**self).health()
-    }
-}
-
 /// Whether a store can be reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

@@ -168,7 +168,6 @@ impl Driver {
         // one after a restart succeed.
         self.status.allow_trial(matches!(failure, Failure::Connection(_)));
         let next = timeout(RETRY_EVERY, self.queue.recv()).await;
-
         let wanted = !matches!(next, Ok(None));
         self.held = next.ok().flatten();
         wanted

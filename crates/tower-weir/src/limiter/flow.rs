@@ -124,9 +124,6 @@ impl Active {
             decision.caller.clone_from(&who.caller);
         }
         decision.items.reserve_exact(input.matches.len());
-        if input.matches.len() > 1 {
-            decision.items.reserve_exact(input.matches.len());
-        }
         for found in input.matches {
             let quotas = &self.quotas[found.rule as usize];
             let matched = found.pattern(self.policy.rules());

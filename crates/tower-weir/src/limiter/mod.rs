@@ -3,7 +3,6 @@
 mod active;
 mod builder;
 mod call;
-
 mod direct;
 mod explain;
 mod flow;

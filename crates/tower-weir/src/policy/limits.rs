@@ -4,8 +4,8 @@ use tower_weir_core::Limit;
 
 const MAX_LIMITS: usize = 16;
 
-/// One limit or several: a [`Limit`], text like `"60/minute"` or `"unlimited"`, or an array,
-/// slice or vector of either.
+/// One limit or several: a [`Limit`], text like `"60/minute"` or `"unlimited"`, or an array or
+/// vector of either.
 pub trait IntoLimits: sealed::Sealed {}
 
 impl<T: sealed::Sealed> IntoLimits for T {}
@@ -36,18 +36,6 @@ mod sealed {
     impl Sealed for String {
         fn add_to(self, limits: &mut Vec<Option<Limit>>) -> Result<(), String> {
             self.as_str().add_to(limits)
-        }
-    }
-
-    impl Sealed for &String {
-        fn add_to(self, limits: &mut Vec<Option<Limit>>) -> Result<(), String> {
-            self.as_str().add_to(limits)
-        }
-    }
-
-    impl<T: Sealed + Clone> Sealed for &[T] {
-        fn add_to(self, limits: &mut Vec<Option<Limit>>) -> Result<(), String> {
-            self.to_vec().add_to(limits)
         }
     }
 

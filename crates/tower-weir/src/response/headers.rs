@@ -70,15 +70,9 @@ impl Decision {
 
 #[inline(always)]
 fn write_legacy(limit: &LimitStatus<'_>, headers: &mut HeaderMap) {
-    headers.insert(const { HeaderName::from_static("x-ratelimit-limit") }, number(limit.max()));
-    headers.insert(
-        const { HeaderName::from_static("x-ratelimit-remaining") },
-        number(limit.remaining()),
-    );
-    headers.insert(
-        const { HeaderName::from_static("x-ratelimit-reset") },
-        number(limit.reset_epoch()),
-    );
+    headers.insert(&LIMIT, number(limit.max()));
+    headers.insert(&REMAINING, number(limit.remaining()));
+    headers.insert(&RESET, number(limit.reset_epoch()));
 }
 
 /// Names must be unique in a field, and two limiters can each have a rule of one name.
