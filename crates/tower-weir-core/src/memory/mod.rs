@@ -1,5 +1,6 @@
 //! The store that needs no server.
 
+mod general;
 mod janitor;
 mod shard;
 
@@ -11,18 +12,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use shard::{Key, Shard};
 use siphasher::sip128::SipHasher13;
-use smallvec::SmallVec;
 
-use crate::{
-    Action, Clock, Entry, Health, Operation, Outcome, Reply, State, Store, StoreError,
-    StoreErrorKind, SystemClock, Verdict,
-};
+use crate::{Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, Verdict};
 
 /// Counters in this process's memory. Clones share them.
 ///
 /// It frees counters within about a second of their running out. At its capacity it gives up
 /// little-used ones to make room, but never those of a subject that is exhausted or being denied.
-/// If it finds no others, a new subject gets [`StoreErrorKind::Full`].
+/// If it finds no others, a new subject gets [`Full`](crate::StoreErrorKind::Full).
 ///
 /// ```
 /// use tower_weir_core::MemoryStore;
@@ -64,7 +61,7 @@ impl MemoryStoreBuilder {
     /// Makes the store.
     pub fn build(self) -> MemoryStore {
         // Room is made within a shard, so each must hold enough subjects to choose from.
-        let shards = (self.capacity / 4_096).clamp(1, 64).next_power_of_two();
+        let shards = (self.capacity / 4_096).clamp(1, general::MAX_SHARDS).next_power_of_two();
         let random = RandomState::new();
         let shared = Arc::new(Shared {
             shards: (0..shards).map(|_| Mutex::default()).collect(),
@@ -157,81 +154,9 @@ impl Shared {
         Key { shard: (rest >> 16) as usize & (self.shards.len() - 1), hash, check: rest as u16 }
     }
 
-    /// The general way, for new subjects and several entries.
-    #[inline(never)]
-    fn apply_in_full(&self, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
-        let keys: SmallVec<[Key; 4]> =
-            operation.entries().iter().map(|entry| self.key(entry)).collect();
-        // Locks are taken in one order, so two operations cannot wait on each other.
-        let mut order: SmallVec<[usize; 4]> = keys.iter().map(|key| key.shard).collect();
-        order.sort_unstable();
-        order.dedup();
-        let mut shards: SmallVec<[_; 4]> =
-            order.iter().map(|index| self.shards[*index].lock()).collect();
-        let home = |key: Key| order.partition_point(|index| *index < key.shard);
-
-        let now = self.clock.now();
-        let mut slots: SmallVec<[_; 4]> =
-            keys.iter().map(|key| shards[home(*key)].find(*key)).collect();
-        // A full store may refuse a new subject, and then the others must stay as they were.
-        let all_known = slots.iter().all(Option::is_some);
-        let mut states: SmallVec<[State; 4]> = SmallVec::new();
-        for (key, slot) in keys.iter().zip(&slots) {
-            states.push(match slot.map(|slot| shards[home(*key)].state(slot)) {
-                Some(state) if all_known => std::mem::take(state),
-                state => state.cloned().unwrap_or_default(),
-            });
-        }
-        let mut outcome = operation.apply_to(&mut states, now);
-
-        let mut evicted = false;
-        let mut turns: SmallVec<[usize; 4]> =
-            (0..keys.len()).filter(|index| slots[*index].is_none()).collect();
-        // A shadow must not take the last place from an entry that counts.
-        turns.sort_by_key(|index| operation.entries()[*index].is_shadow());
-        for index in turns {
-            let key = &keys[index];
-            if states[index].is_empty() {
-                continue;
-            }
-            let (shard, has_room) = (&mut shards[home(*key)], self.reserve());
-            if has_room || shard.evict(now, &keys) {
-                evicted |= !has_room;
-                slots[index] = Some(shard.insert(*key));
-            } else if operation.action() == Action::Charge && operation.entries()[index].is_shadow()
-            {
-                outcome.verdicts[index] = Verdict::unknown(true);
-            } else {
-                return Err(self.full());
-            }
-        }
-        for (index, (key, state)) in keys.iter().zip(states).enumerate() {
-            let shard = &mut shards[home(*key)];
-            // An eviction moves a subject into the place that it frees.
-            if let Some(slot) = if evicted { shard.find(*key) } else { slots[index] } {
-                *shard.state(slot) = state;
-                shard.rank(
-                    slot,
-                    operation.action(),
-                    &operation.entries()[index],
-                    &outcome.verdicts[index],
-                );
-            }
-        }
-        Ok(outcome)
-    }
-
     fn reserve(&self) -> bool {
         let grow = |len| (len < self.capacity).then_some(len + 1);
         self.len.fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow).is_ok()
-    }
-
-    fn full(&self) -> StoreError {
-        let cause = format!(
-            "the memory store is full of exhausted subjects; raise its capacity of {}",
-            self.capacity
-        );
-        StoreError::new(StoreErrorKind::Full, cause)
     }
 
     fn sweep(&self) {

@@ -133,9 +133,10 @@ impl Shard {
                 self.remove(position);
             }
         }
-        if self.slots.len() < self.slots.capacity() / 2 {
-            self.slots.shrink_to_fit();
-            self.index.shrink_to_fit(|slot| self.slots[*slot as usize].hash);
+        // Room that was in use until now is kept for one more sweep. Steady traffic fills it again.
+        if before < self.slots.capacity() / 2 {
+            self.slots.shrink_to(before);
+            self.index.shrink_to(before, |slot| self.slots[*slot as usize].hash);
         }
         before - self.slots.len()
     }
@@ -175,8 +176,20 @@ impl Slot {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
     fn a_subject_takes_one_cache_line() {
-        assert_eq!(size_of::<super::Slot>(), 64);
+        assert_eq!(size_of::<Slot>(), 64);
+    }
+
+    #[test]
+    fn room_is_given_back_by_the_sweep_after_the_one_that_empties_it() {
+        let mut shard = Shard::default();
+        (0..1_000).for_each(|hash| _ = shard.insert(Key { shard: 0, hash, check: 0 }));
+        assert_eq!(shard.sweep(Timestamp::default()), 1_000);
+        assert!(shard.slots.capacity() >= 1_000);
+        shard.sweep(Timestamp::default());
+        assert_eq!((shard.slots.capacity(), shard.index.capacity()), (0, 0));
     }
 }

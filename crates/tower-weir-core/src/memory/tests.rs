@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::{FakeClock, Limit, Scope};
+use crate::{FakeClock, Limit, Outcome, Scope, StoreError, StoreErrorKind};
 
 fn store(capacity: usize) -> (MemoryStore, FakeClock) {
     let clock = FakeClock::new();
@@ -125,4 +125,18 @@ fn the_default_capacity_is_a_million() {
     let store = MemoryStore::new();
     store.0.len.store(999_999, Ordering::Relaxed);
     assert_eq!([store.0.reserve(), store.0.reserve()], [true, false]);
+}
+
+#[test]
+fn operations_on_many_shards_charge_each_subject_once() {
+    let (store, _) = store(1_000_000);
+    let names: Vec<_> = (0..500).map(|subject| subject.to_string()).collect();
+    let subjects: Vec<_> = names.iter().map(String::as_str).collect();
+    charge(&store, &subjects[..250], "5/hour").unwrap();
+    let outcome = charge(&store, &subjects, "5/hour").unwrap();
+    for (subject, verdict) in outcome.verdicts().iter().enumerate() {
+        let before = u64::from(subject < 250);
+        assert_eq!(verdict.usages()[0].used(), before + 1);
+        assert_eq!(used(charge(&store, &[subjects[subject]], "5/hour")), before + 2);
+    }
 }

@@ -70,8 +70,12 @@ impl Backend {
         action: Action,
         timeout: Duration,
     ) -> Option<Reply> {
-        let entries: SmallVec<[_; 4]> =
-            decision.items.iter().filter(|item| is_due(item)).map(Item::entry).collect();
+        let mut entries = SmallVec::<[_; 4]>::new();
+        decision
+            .items
+            .iter()
+            .filter(|item| is_due(item))
+            .for_each(|item| entries.push(item.entry()));
         let needed = !entries.is_empty() && !decision.is_opposed();
         needed.then(|| self.store.apply(&Operation::new(action, &entries).with_timeout(timeout)))
     }

@@ -33,6 +33,8 @@ impl Claims {
     fn get(&self, name: &str) -> Option<&Value> {
         let nested = || match name.starts_with('/') {
             true => self.0.pointer(name),
+            // Most names are plain, and need no second search.
+            false if !name.bytes().any(|byte| byte == b'.') => None,
             false => name.split('.').try_fold(&*self.0, |value, key| value.get(key)),
         };
         self.0.get(name).or_else(nested)

@@ -1,0 +1,104 @@
+//! The general way, for new subjects and several entries: lock all their shards, decide, then
+//! find room.
+
+use parking_lot::MutexGuard;
+use smallvec::SmallVec;
+
+use super::Shared;
+use super::shard::{Key, Shard};
+use crate::{Action, Operation, Outcome, State, StoreError, StoreErrorKind, Verdict};
+
+/// A set of shards is the bits of one word.
+pub(super) const MAX_SHARDS: usize = u64::BITS as usize;
+
+/// One for each entry. These are filled with `push`, since `collect` takes several times as long.
+type Few<T> = SmallVec<[T; 4]>;
+
+/// The shards of some keys.
+struct Locked<'a> {
+    set: u64,
+    guards: Few<MutexGuard<'a, Shard>>,
+}
+
+impl<'a> Locked<'a> {
+    /// Locks are taken in one order, so two operations cannot wait on each other.
+    #[inline(always)]
+    fn new(store: &'a Shared, keys: &[Key]) -> Self {
+        let set = keys.iter().fold(0, |set, key| set | 1 << key.shard);
+        let (mut guards, mut left) = (Few::new(), set);
+        while left != 0_u64 {
+            guards.push(store.shards[left.trailing_zeros() as usize].lock());
+            left &= left - 1;
+        }
+        Self { set, guards }
+    }
+
+    #[inline(always)]
+    fn of(&mut self, key: Key) -> &mut Shard {
+        let earlier = self.set & ((1 << key.shard) - 1);
+        &mut self.guards[earlier.count_ones() as usize]
+    }
+}
+
+impl Shared {
+    #[inline(never)]
+    pub(super) fn apply_in_full(&self, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
+        let (action, entries) = (operation.action(), operation.entries());
+        let (mut keys, mut slots, mut states) = (Few::new(), Few::new(), Few::<State>::new());
+        entries.iter().for_each(|entry| keys.push(self.key(entry)));
+        let (keys, mut shards) = (&keys[..], Locked::new(self, &keys));
+
+        let now = self.clock.now();
+        keys.iter().for_each(|key| slots.push(shards.of(*key).find(*key)));
+        let slots = &mut slots[..];
+        // A full store may refuse a new subject, and then the others must stay as they were.
+        let all_known = slots.iter().all(Option::is_some);
+        for (key, slot) in keys.iter().zip(&*slots) {
+            states.push(match slot.map(|slot| shards.of(*key).state(slot)) {
+                Some(state) if all_known => std::mem::take(state),
+                state => state.cloned().unwrap_or_default(),
+            });
+        }
+        let states = &mut states[..];
+        let mut outcome = operation.apply_to(states, now);
+
+        let mut evicted = false;
+        // Shadows come last, so that none takes the last place from an entry that counts.
+        for is_shadow in [false, true] {
+            for (index, key) in keys.iter().enumerate() {
+                let needs_room = slots[index].is_none() && !states[index].is_empty();
+                if !needs_room || entries[index].is_shadow() != is_shadow {
+                    continue;
+                }
+                let (shard, has_room) = (shards.of(*key), self.reserve());
+                if has_room || shard.evict(now, keys) {
+                    evicted |= !has_room;
+                    slots[index] = Some(shard.insert(*key));
+                } else if action == Action::Charge && is_shadow {
+                    outcome.verdicts[index] = Verdict::unknown(true);
+                } else {
+                    return Err(self.full());
+                }
+            }
+        }
+        for (index, (key, verdict)) in keys.iter().zip(outcome.verdicts()).enumerate() {
+            let shard = shards.of(*key);
+            // An eviction moves a subject into the place that it frees.
+            if let Some(slot) = if evicted { shard.find(*key) } else { slots[index] } {
+                std::mem::swap(shard.state(slot), &mut states[index]);
+                shard.rank(slot, action, &entries[index], verdict);
+            }
+        }
+
+        Ok(outcome)
+    }
+
+    #[cold]
+    fn full(&self) -> StoreError {
+        let cause = format!(
+            "the memory store is full of exhausted subjects; raise its capacity of {}",
+            self.capacity
+        );
+        StoreError::new(StoreErrorKind::Full, cause)
+    }
+}
