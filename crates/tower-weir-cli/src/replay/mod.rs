@@ -175,13 +175,20 @@ fn play(
     let progress = progress(inputs.iter().map(|input| input.size).sum())?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let (sender, batches) = mpsc::sync_channel(4);
+    // The reader has time to spare, and it is quicker at freeing what it allocated.
+    let (give_back, played) = mpsc::channel();
+    let emit = move |batch: log::Batch| {
+        _ = sender.send(batch);
+        played.try_iter().for_each(drop);
+    };
     let reader = thread::Builder::new().name("weir-log".into()).spawn({
         let progress = progress.clone();
-        move || log::read(inputs, parser, reorder, &progress, |batch| _ = sender.send(batch))
+        move || log::read(inputs, parser, reorder, &progress, emit)
     })?;
     for batch in batches {
-        runtime.block_on(replay.play(batch));
+        runtime.block_on(replay.play(&batch));
         progress.set_message(replay.summary());
+        _ = give_back.send(batch);
     }
     reader.join().map_err(|_| anyhow!("the thread that reads the logs failed"))?
 }

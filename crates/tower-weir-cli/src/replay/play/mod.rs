@@ -20,7 +20,10 @@ use self::player::Player;
 use self::tally::Verdict;
 pub(super) use self::tally::{Counts, Tally};
 pub(super) use self::timeline::Timeline;
-use super::log::{Batch, Entry, Fact, Parts};
+use super::log::{Entry, Fact, Parts};
+
+/// So many entries fit well into the nearest cache.
+const FETCHED_AT_ONCE: usize = 32;
 
 /// What every policy of a replay is played with.
 #[derive(Clone, Copy)]
@@ -90,27 +93,25 @@ impl<'a> Replay<'a> {
         Ok(Self { clock, player, baseline, results })
     }
 
-    pub(super) async fn play(&mut self, entries: Batch) {
+    pub(super) async fn play(&mut self, entries: &[Entry]) {
         let Results { traffic, timeline, tally, comparison } = &mut self.results;
-        // Each is freed as soon as it is played, while it is still in the cache.
-        for entry in entries {
-            let entry = &entry;
+        for entry in entries.chunks(FETCHED_AT_ONCE).flat_map(fetch) {
             let now = traffic.add(entry);
             self.clock.set(Timestamp::from_micros(now));
             let bucket = timeline.at(now);
             bucket.requests += 1;
 
-            let decision = self.player.decide(entry).await;
-            let verdict =
-                tally.add(decision.as_ref(), entry, now, |rule| bucket.by_rule[rule] += 1);
+            self.player.play(entry).await;
             tally.was_full |= self.player.is_full();
+            let decision = self.player.decision();
+            let verdict = tally.add(decision, entry, now, |rule| bucket.by_rule[rule] += 1);
 
             let Some((baseline, comparison)) = self.baseline.as_mut().zip(comparison.as_mut())
             else {
                 continue;
             };
-            let decision = baseline.decide(entry).await;
-            let before = comparison.tally.add(decision.as_ref(), entry, now, |_| {});
+            baseline.play(entry).await;
+            let before = comparison.tally.add(baseline.decision(), entry, now, |_| {});
             comparison.tally.was_full |= baseline.is_full();
             bucket.baseline_denied += u64::from(matches!(before, Verdict::Denied { .. }));
             match (before, verdict) {
@@ -138,6 +139,17 @@ impl<'a> Replay<'a> {
     pub(super) fn finish(self) -> Results {
         self.results
     }
+}
+
+/// Entries lie in the cache of the core that read them. Fetching several at once takes little
+/// longer than fetching one.
+fn fetch(entries: &[Entry]) -> &[Entry] {
+    for entry in entries {
+        let path = entry.uri.path().bytes().next_back();
+        let fact = entry.facts.first().and_then(|(_, value)| value.bytes().next());
+        std::hint::black_box((entry.time, entry.status, entry.forwarded_for.is_some(), path, fact));
+    }
+    entries
 }
 
 impl Traffic {

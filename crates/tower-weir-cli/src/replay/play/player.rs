@@ -3,10 +3,11 @@
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::future::{Ready, ready};
+use std::mem;
 use std::rc::Rc;
 use std::task::{Context, Poll};
 
-use http::{Response, StatusCode};
+use http::{Extensions, HeaderMap, Response, StatusCode};
 use tower::{Layer, Service, ServiceExt};
 use tower_weir::layer::RateLimit;
 use tower_weir::policy::{KeyPart, OnStoreError};
@@ -20,12 +21,13 @@ use crate::replay::log::Entry;
 /// Plays requests against one policy.
 pub(super) struct Player<'a> {
     pub(super) policy: Policy,
-
     requests: Requests<'a>,
     /// Two layers on one store, which differ only in the names of the claims that they read.
     plain: RateLimit<App>,
     own: RateLimit<App>,
     app: App,
+    /// Those of the last request, or of its refusal. They hold its decision.
+    extensions: Extensions,
     store: MemoryStore,
     capacity: usize,
 }
@@ -63,25 +65,33 @@ impl<'a> Player<'a> {
         let (own, app) = (limiter(played.build()?)?, App::default());
         Ok(Self {
             policy: policy.clone(),
-
             requests: Requests::new(policy, setup)?,
             plain: plain.layer().layer(app.clone()),
             own: own.layer().layer(app.clone()),
             app,
+            extensions: Extensions::new(),
             store,
             capacity: setup.capacity,
         })
     }
 
-    /// `None` if no rule matches.
-    pub(super) async fn decide(&mut self, entry: &Entry) -> Option<Decision> {
-        let (request, layer) = match self.requests.of(entry, self.app.spare.take()) {
-            (request, Names::Plain) => (request, &mut self.plain),
-            (request, Names::Policy) => (request, &mut self.own),
+    pub(super) async fn play(&mut self, entry: &Entry) {
+        let mut request = Logged::new(entry.status);
+        *request.headers_mut() = self.app.headers.take();
+        *request.extensions_mut() = mem::take(&mut self.extensions);
+        let layer = match self.requests.fill(&mut request, entry) {
+            Names::Plain => &mut self.plain,
+            Names::Policy => &mut self.own,
         };
         let Ok(layer) = layer.ready().await;
         let Ok(mut response) = layer.call(request).await;
-        self.app.admitted.take().or_else(|| response.extensions_mut().remove())
+        self.extensions =
+            self.app.extensions.take().unwrap_or_else(|| mem::take(response.extensions_mut()));
+    }
+
+    /// That of the entry last played, or `None` if no rule matched it.
+    pub(super) fn decision(&self) -> Option<&Decision> {
+        self.extensions.get()
     }
 
     /// Whether the store has to give up a counter to take a new one.
@@ -92,10 +102,9 @@ impl<'a> Player<'a> {
 
 #[derive(Clone, Default)]
 struct App {
-    /// The decision that let the last request in.
-    admitted: Rc<Cell<Option<Decision>>>,
-    /// That request, whose maps the next one can use without allocating.
-    spare: Rc<Cell<Option<Logged>>>,
+    /// The maps of the last request that got in, which the next one can use without allocating.
+    headers: Rc<Cell<HeaderMap>>,
+    extensions: Rc<Cell<Option<Extensions>>>,
 }
 
 impl Service<Logged> for App {
@@ -108,12 +117,12 @@ impl Service<Logged> for App {
     }
 
     fn call(&mut self, mut request: Logged) -> Self::Future {
-        self.admitted.set(request.extensions_mut().remove());
+        self.headers.set(mem::take(request.headers_mut()));
+        self.extensions.set(Some(mem::take(request.extensions_mut())));
         // Where the log has no status, one that no `refund_on` or `reset_on` can name.
         let status = request.body().or_else(|| StatusCode::from_u16(999).ok());
         let mut response = Response::new(());
         *response.status_mut() = status.unwrap_or_default();
-        self.spare.set(Some(request));
         ready(Ok(response))
     }
 }

@@ -66,11 +66,9 @@ impl<'a> Requests<'a> {
         Ok(Self { setup, address_header: name.parse().context("client_ip.header")?, spelling })
     }
 
-    pub(super) fn of(&self, entry: &Entry, spare: Option<Logged>) -> (Logged, Names) {
-        let mut request = spare.unwrap_or_default();
+    pub(super) fn fill(&self, request: &mut Logged, entry: &Entry) -> Names {
         request.headers_mut().clear();
         request.extensions_mut().clear();
-        *request.body_mut() = entry.status;
         *request.method_mut() = entry.method.clone();
         *request.uri_mut() = entry.uri.clone();
         if entry.method == Method::OPTIONS {
@@ -81,9 +79,9 @@ impl<'a> Requests<'a> {
                 .insert(ACCESS_CONTROL_REQUEST_METHOD, HeaderValue::from_static("GET"));
         }
         let names =
-            if entry.facts.is_empty() { Names::Plain } else { self.add_facts(entry, &mut request) };
-        self.add_addresses(entry, &mut request);
-        (request, names)
+            if entry.facts.is_empty() { Names::Plain } else { self.add_facts(entry, request) };
+        self.add_addresses(entry, request);
+        names
     }
 
     fn add_facts(&self, entry: &Entry, request: &mut Logged) -> Names {

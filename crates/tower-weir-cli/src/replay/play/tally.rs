@@ -93,21 +93,29 @@ impl Tally {
         self.used_tiers = self.used_tiers || decision.tier().is_some();
 
         // A rule's limits come one after another, and the rule counts once.
-        let (mut counted, mut objected) = (None, None);
-        for limit in decision.limits().chain(decision.shadow_limits()) {
-            let Some(&position) = self.positions.get(limit.rule()) else { continue };
-            let rule = &mut self.rules[position];
-            rule.requests += u64::from(counted.replace(position) != Some(position));
+        let (mut last, mut objected) = (None::<(&str, usize)>, None);
+        let mut add = |limit: LimitStatus<'a>| {
+            let position = match last {
+                Some((name, position)) if name == limit.rule() => position,
+                _ => {
+                    let Some(&position) = self.positions.get(limit.rule()) else { return };
+                    self.rules[position].requests += 1;
+                    last.insert((limit.rule(), position)).1
+                }
+            };
             if !limit.is_denied() {
-                continue;
+                return;
             }
+            let rule = &mut self.rules[position];
             rule.needs_fractions |= needs_fractions(&limit);
             if decision.is_allowed() && objected.replace(position) != Some(position) {
                 rule.denied += 1;
                 self.shadow_denied.add(position, limit.subject(), entry, now);
                 on_denial(position);
             }
-        }
+        };
+        decision.limits().for_each(&mut add);
+        decision.shadow_limits().for_each(add);
 
         let Some(refusal) = decision.refusal() else {
             self.counts.admitted += 1;
