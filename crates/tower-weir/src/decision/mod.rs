@@ -15,13 +15,13 @@ use std::time::SystemTime;
 
 pub(crate) use backend::Backend;
 pub(crate) use item::{Item, Standing};
-pub(crate) use quota::{ActiveRule, CostFn, Quotas};
+pub(crate) use quota::{ActiveRule, CostFn, Quota, Quotas};
 pub(crate) use refusal::Exceeded;
 pub use refusal::{Reason, Refusal};
 
 use smallvec::SmallVec;
 pub use status::LimitStatus;
-pub(crate) use subject::Subject;
+pub(crate) use subject::{KeyType, Subject};
 
 use crate::Caller;
 

@@ -6,14 +6,18 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use http::header::FORWARDED;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::policy::{AddressHeader, ClientIp, Trust};
 
-static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const NAME: &str = "x-forwarded-for";
+static X_FORWARDED_FOR: HeaderName = HeaderName::from_static(NAME);
 
 /// Entries further from the right are not read.
 const MAX_ENTRIES: usize = 64;
+
+/// Looking at so many names is quicker than hashing one.
+const FEW_HEADERS: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
@@ -85,8 +89,22 @@ fn usual_entry(settings: &ClientIp, headers: &HeaderMap) -> Option<Ipv4Addr> {
     let (AddressHeader::XForwardedFor, None | Some(1)) = (&settings.header, settings.hops) else {
         return None;
     };
-    let line = headers.get_all(&X_FORWARDED_FOR).into_iter().next_back()?;
-    last_ipv4(line.as_bytes()).filter(|client| !is_listed(settings, (*client).into()))
+    last_ipv4(last_line(headers)?.as_bytes())
+        .filter(|client| !is_listed(settings, (*client).into()))
+}
+
+#[inline(always)]
+fn last_line(headers: &HeaderMap) -> Option<&HeaderValue> {
+    if headers.len() > FEW_HEADERS {
+        return headers.get_all(&X_FORWARDED_FOR).into_iter().next_back();
+    }
+    let mut last = None;
+    for (name, line) in headers {
+        if name.as_str() == NAME {
+            last = Some(line);
+        }
+    }
+    last
 }
 
 fn from_header(settings: &ClientIp, headers: &HeaderMap) -> Option<IpAddr> {
@@ -209,8 +227,6 @@ fn rsplit_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
 
 #[cfg(test)]
 mod tests {
-    use http::HeaderValue;
-
     use super::*;
 
     const PEER: &str = "10.0.0.1";
@@ -264,6 +280,17 @@ mod tests {
                 let expected = line.rsplit(',').next().unwrap().trim().parse().ok();
                 assert_eq!(last_ipv4(line.as_bytes()), expected, "{line}");
             }
+        }
+    }
+
+    #[test]
+    fn the_last_line_is_found_among_any_number_of_headers() {
+        let mut headers = HeaderMap::new();
+        for count in 0..3 * FEW_HEADERS {
+            headers.append(&X_FORWARDED_FOR, count.into());
+            headers
+                .append(format!("x-forwarded-{count}").parse::<HeaderName>().unwrap(), 99.into());
+            assert_eq!(last_line(&headers), Some(&count.into()));
         }
     }
 

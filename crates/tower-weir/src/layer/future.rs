@@ -55,7 +55,12 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
             return Self::untouched(inner.call(request));
         }
         request.extensions_mut().insert(decision.clone());
-        Self { state: State::Calling { future: inner.call(request), decision } }
+        Self::calling(inner.call(request), decision)
+    }
+
+    #[inline(always)]
+    pub(super) fn calling(future: S::Future, decision: Decision) -> Self {
+        Self { state: State::Calling { future, decision } }
     }
 
     pub(super) fn deciding(ruling: BoxFuture<'static, Ruling>, inner: S, body: B) -> Self {

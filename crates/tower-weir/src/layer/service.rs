@@ -11,9 +11,10 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Instrument, Span};
 
 use super::future::Ruling;
-use super::{Placement, ResponseBody, ResponseFuture};
+use super::{Placement, ResponseBody, ResponseFuture, after};
 use crate::identity::Input;
-use crate::limiter::Step;
+use crate::limiter::{Active, Step};
+use crate::matching::Matches;
 use crate::{BoxFuture, Decision, RequestHead, response};
 
 /// A service behind a limiter. See the [module](super).
@@ -57,10 +58,43 @@ where
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+    #[inline]
+    fn call(&mut self, mut request: Request<ReqBody>) -> Self::Future {
         let active = self.placement.limiter.0.active.load();
         let head = RequestHead::from(&request);
-        let mut matches = active.select(&head, self.placement.rule.as_deref());
+        let matches = active.select(&head, self.placement.rule.as_deref());
+        if matches.is_empty() {
+            return ResponseFuture::untouched(self.inner.call(request));
+        }
+        if let [found] = matches[..]
+            && !may_trace()
+            && request.extensions().get::<Decision>().is_none()
+            && let Some(usual) = active.usual(&head, found)
+            && let Some(decision) = usual.admit(request.extensions_mut())
+        {
+            if !after::needs(decision) {
+                return ResponseFuture::untouched(self.inner.call(request));
+            }
+            let decision = decision.clone();
+            return ResponseFuture::calling(self.inner.call(request), decision);
+        }
+        self.decide(&active, request, matches)
+    }
+}
+
+impl<S: Clone> RateLimit<S> {
+    /// The general way. It is kept apart, since its large frame would slow every other request.
+    #[inline(never)]
+    fn decide<B>(
+        &mut self,
+        active: &Arc<Active>,
+        request: Request<B>,
+        mut matches: Matches,
+    ) -> ResponseFuture<S, B>
+    where
+        S: Service<Request<B>>,
+    {
+        let head = RequestHead::from(&request);
         let earlier = request.extensions().get::<Decision>();
         if let Some(earlier) = earlier {
             matches.retain(|found| !active.has_met(found, earlier));
@@ -69,13 +103,7 @@ where
             return ResponseFuture::untouched(self.inner.call(request));
         }
 
-        let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(span).flatten();
-        if let ([found], None, None) = (&matches[..], earlier, &span)
-            && let Some(decision) = active.admit_usual(&head, *found)
-        {
-            return ResponseFuture::admitted(&mut self.inner, request, decision);
-        }
-
+        let span = may_trace().then(span).flatten();
         let entered = span.as_ref().map(Span::enter);
         let mut decision = earlier.map(Decision::inherited).unwrap_or_default();
         let mut step = active.start(&Input::of(head, &matches), Action::Charge, &mut decision);
@@ -86,7 +114,7 @@ where
         }
 
         let (active, (parts, body), is_traced) =
-            (Arc::clone(&active), request.into_parts(), span.is_some());
+            (Arc::clone(active), request.into_parts(), span.is_some());
         let rest = async move {
             let input = Input::of(RequestHead::from(&parts), &matches);
             active.finish(&mut step, &input, Action::Charge, &mut decision).await;
@@ -113,6 +141,11 @@ where
 }
 
 /// Even a span that is switched off costs a tenth of a decision, so the level is checked first.
+#[inline]
+fn may_trace() -> bool {
+    LevelFilter::current() >= LevelFilter::DEBUG
+}
+
 #[cold]
 fn span() -> Option<Span> {
     Some(tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty))
