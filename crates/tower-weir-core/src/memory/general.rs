@@ -1,6 +1,8 @@
 //! The general way, for new subjects and several entries: lock all their shards, decide, then
 //! find room.
 
+use std::sync::atomic::Ordering;
+
 use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
@@ -51,11 +53,14 @@ impl Shared {
         let now = self.clock.now();
         keys.iter().for_each(|key| slots.push(shards.of(*key).find(*key)));
         let slots = &mut slots[..];
-        // A full store may refuse a new subject, and then the others must stay as they were.
-        let all_known = slots.iter().all(Option::is_some);
+        // A store that is nearly full may refuse a new subject, and then the others must stay as
+        // they were. So their states are copied, unless places for all can be held beforehand.
+        let new = slots.iter().filter(|slot| slot.is_none()).count();
+        let is_sure = new == 0 || self.reserve(new);
+        let mut unused = if is_sure { new } else { 0 };
         for (key, slot) in keys.iter().zip(&*slots) {
             states.push(match slot.map(|slot| shards.of(*key).state(slot)) {
-                Some(state) if all_known => std::mem::take(state),
+                Some(state) if is_sure => std::mem::take(state),
                 state => state.cloned().unwrap_or_default(),
             });
         }
@@ -70,7 +75,8 @@ impl Shared {
                 if !needs_room || entries[index].is_shadow() != is_shadow {
                     continue;
                 }
-                let (shard, has_room) = (shards.of(*key), self.reserve());
+                let (shard, has_room) = (shards.of(*key), is_sure || self.reserve(1));
+                unused -= usize::from(is_sure);
                 if has_room || shard.evict(now, keys) {
                     evicted |= !has_room;
                     slots[index] = Some(shard.insert(*key));
@@ -81,6 +87,9 @@ impl Shared {
                 }
             }
         }
+        if unused > 0 {
+            self.len.fetch_sub(unused, Ordering::Relaxed);
+        }
         for (index, (key, verdict)) in keys.iter().zip(outcome.verdicts()).enumerate() {
             let shard = shards.of(*key);
             // An eviction moves a subject into the place that it frees.
@@ -89,7 +98,6 @@ impl Shared {
                 shard.rank(slot, action, &entries[index], verdict);
             }
         }
-
         Ok(outcome)
     }
 

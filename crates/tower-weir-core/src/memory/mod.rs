@@ -154,8 +154,8 @@ impl Shared {
         Key { shard: (rest >> 16) as usize & (self.shards.len() - 1), hash, check: rest as u16 }
     }
 
-    fn reserve(&self) -> bool {
-        let grow = |len| (len < self.capacity).then_some(len + 1);
+    fn reserve(&self, places: usize) -> bool {
+        let grow = |len| (places <= self.capacity - len).then(|| len + places);
         self.len.fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow).is_ok()
     }
 

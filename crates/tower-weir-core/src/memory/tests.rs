@@ -124,7 +124,7 @@ fn the_last_place_goes_to_an_entry_that_is_no_shadow() {
 fn the_default_capacity_is_a_million() {
     let store = MemoryStore::new();
     store.0.len.store(999_999, Ordering::Relaxed);
-    assert_eq!([store.0.reserve(), store.0.reserve()], [true, false]);
+    assert_eq!([2, 1, 1].map(|places| store.0.reserve(places)), [false, true, false]);
 }
 
 #[test]
@@ -139,4 +139,12 @@ fn operations_on_many_shards_charge_each_subject_once() {
         assert_eq!(verdict.usages()[0].used(), before + 1);
         assert_eq!(used(charge(&store, &[subjects[subject]], "5/hour")), before + 2);
     }
+}
+
+#[test]
+fn a_new_subject_that_is_not_charged_takes_no_place() {
+    let (store, _) = store(10);
+    charge(&store, &["exhausted"], "1/minute").unwrap();
+    assert!(!charge(&store, &["exhausted", "new", "newer"], "1/minute").unwrap().is_admitted());
+    assert_eq!(store.len(), 1);
 }

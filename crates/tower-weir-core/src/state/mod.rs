@@ -71,8 +71,12 @@ impl State {
 
     /// Puts a counter in the place of any other of its name, and drops those that have run out.
     fn put(&mut self, counter: Counter, now: u64) {
-        self.counters.retain(|old| old.id != counter.id && old.expires_at() > now);
-        self.counters.push(counter);
+        let id = counter.id;
+        self.counters.retain(|old| old.id == id || old.expires_at() > now);
+        match self.get_mut(id) {
+            Some(old) => *old = counter,
+            None => self.counters.push(counter),
+        }
     }
 
     /// Meets a clock that has stepped far back as if no time had passed since the last write:

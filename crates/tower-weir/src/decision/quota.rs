@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use http::HeaderValue;
+use smallvec::SmallVec;
 use tower_weir_core::{Algorithm, Entry, Limit, Scope};
 
 use super::Backend;
@@ -48,7 +49,7 @@ pub(crate) struct Quota {
     pub(crate) rule: Arc<ActiveRule>,
     /// `None` for the rule's `limit`, or a caller's own.
     pub(crate) tier: Option<String>,
-    pub(crate) limits: Vec<Limit>,
+    pub(crate) limits: SmallVec<[Limit; 2]>,
     pub(crate) labels: Vec<Label>,
 }
 
@@ -65,7 +66,7 @@ pub(crate) struct Label {
 
 impl Quota {
     fn new(rule: &Arc<ActiveRule>, tier: Option<&str>, limits: &[Limit]) -> Arc<Self> {
-        let limits: Vec<Limit> = limits.iter().map(|limit| rule.rule.resolve(*limit)).collect();
+        let limits: SmallVec<_> = limits.iter().map(|limit| rule.rule.resolve(*limit)).collect();
         let label = |limit: &Limit| {
             let limit_type = format!("per_{}", limit.period());
             let name = format!("{}.{limit_type}", rule.rule.name);
