@@ -7,7 +7,8 @@ use parking_lot::MutexGuard;
 use smallvec::SmallVec;
 
 use super::Shared;
-use super::shard::{Key, Shard};
+use super::shard::Shard;
+use super::slot::{Key, Slot};
 use crate::{Action, Operation, Outcome, State, StoreError, StoreErrorKind, Verdict};
 
 /// A set of shards is the bits of one word.
@@ -40,26 +41,30 @@ impl<'a> Locked<'a> {
         let earlier = self.set & ((1 << key.shard) - 1);
         &mut self.guards[earlier.count_ones() as usize]
     }
+
+    #[inline(always)]
+    fn slot(&mut self, key: Key) -> Option<&mut Slot> {
+        self.of(key).slots.get_mut(key)
+    }
 }
 
 impl Shared {
     #[inline(never)]
     pub(super) fn apply_in_full(&self, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
         let (action, entries) = (operation.action(), operation.entries());
-        let (mut keys, mut slots, mut states) = (Few::new(), Few::new(), Few::<State>::new());
+        let (mut keys, mut states) = (Few::new(), Few::<State>::new());
         entries.iter().for_each(|entry| keys.push(self.key(entry)));
         let (keys, mut shards) = (&keys[..], Locked::new(self, &keys));
 
-        let now = self.clock.now();
-        keys.iter().for_each(|key| slots.push(shards.of(*key).find(*key)));
-        let slots = &mut slots[..];
+        let (now, mut are_new) = (self.clock.now(), Few::new());
+        keys.iter().for_each(|key| are_new.push(shards.slot(*key).is_none()));
         // A store that is nearly full may refuse a new subject, and then the others must stay as
         // they were. So their states are copied, unless places for all can be held beforehand.
-        let new = slots.iter().filter(|slot| slot.is_none()).count();
+        let new = are_new.iter().filter(|is_new| **is_new).count();
         let is_sure = new == 0 || self.reserve(new);
         let mut unused = if is_sure { new } else { 0 };
-        for (key, slot) in keys.iter().zip(&*slots) {
-            states.push(match slot.map(|slot| shards.of(*key).state(slot)) {
+        for key in keys {
+            states.push(match shards.slot(*key).map(|slot| &mut slot.state) {
                 Some(state) if is_sure => std::mem::take(state),
                 state => state.cloned().unwrap_or_default(),
             });
@@ -67,19 +72,17 @@ impl Shared {
         let states = &mut states[..];
         let mut outcome = operation.apply_to(states, now);
 
-        let mut evicted = false;
         // Shadows come last, so that none takes the last place from an entry that counts.
         for is_shadow in [false, true] {
             for (index, key) in keys.iter().enumerate() {
-                let needs_room = slots[index].is_none() && !states[index].is_empty();
+                let needs_room = are_new[index] && !states[index].is_empty();
                 if !needs_room || entries[index].is_shadow() != is_shadow {
                     continue;
                 }
-                let (shard, has_room) = (shards.of(*key), is_sure || self.reserve(1));
                 unused -= usize::from(is_sure);
-                if has_room || shard.evict(now, keys) {
-                    evicted |= !has_room;
-                    slots[index] = Some(shard.insert(*key));
+                let shard = shards.of(*key);
+                if is_sure || self.reserve(1) || shard.evict(now, keys) {
+                    shard.slots.insert(Slot::new(*key));
                 } else if action == Action::Charge && is_shadow {
                     outcome.verdicts[index] = Verdict::unknown(true);
                 } else {
@@ -91,11 +94,9 @@ impl Shared {
             self.len.fetch_sub(unused, Ordering::Relaxed);
         }
         for (index, (key, verdict)) in keys.iter().zip(outcome.verdicts()).enumerate() {
-            let shard = shards.of(*key);
-            // An eviction moves a subject into the place that it frees.
-            if let Some(slot) = if evicted { shard.find(*key) } else { slots[index] } {
-                std::mem::swap(shard.state(slot), &mut states[index]);
-                shard.rank(slot, action, &entries[index], verdict);
+            if let Some(slot) = shards.slot(*key) {
+                std::mem::swap(&mut slot.state, &mut states[index]);
+                slot.rank(action, &entries[index], verdict);
             }
         }
         Ok(outcome)

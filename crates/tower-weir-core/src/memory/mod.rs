@@ -3,6 +3,8 @@
 mod general;
 mod janitor;
 mod shard;
+mod slot;
+mod table;
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
@@ -10,8 +12,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
-use shard::{Key, Shard};
+use shard::Shard;
 use siphasher::sip128::SipHasher13;
+use slot::Key;
 
 use crate::{Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, Verdict};
 
@@ -103,9 +106,9 @@ impl MemoryStore {
     pub fn charge_open_windows<const LIMITS: usize>(&self, entry: &Entry<'_>) -> Option<Verdict> {
         let (key, now) = (self.0.key(entry), self.0.clock.now());
         let mut shard = self.0.shards[key.shard].lock();
-        let slot = shard.find(key)?;
-        let usages = shard.state(slot).charge_open_windows::<LIMITS>(entry, now.0)?;
-        shard.rank_usages(slot, Action::Charge, entry, None, &usages);
+        let slot = shard.slots.get_mut(key)?;
+        let usages = slot.state.charge_open_windows::<LIMITS>(entry, now.0)?;
+        slot.rank_usages(Action::Charge, entry, None, &usages);
         drop(shard);
         Some(Verdict::charged(now.0, entry, usages))
     }
@@ -129,9 +132,9 @@ impl Store for MemoryStore {
             let key = self.0.key(entry);
             let now = self.0.clock.now();
             let mut shard = self.0.shards[key.shard].lock();
-            if let Some(slot) = shard.find(key) {
-                let outcome = operation.apply_to(std::slice::from_mut(shard.state(slot)), now);
-                shard.rank(slot, operation.action(), entry, &outcome.verdicts[0]);
+            if let Some(slot) = shard.slots.get_mut(key) {
+                let outcome = operation.apply_to(std::slice::from_mut(&mut slot.state), now);
+                slot.rank(operation.action(), entry, &outcome.verdicts[0]);
                 return Reply::ready(Ok(outcome));
             }
         }
