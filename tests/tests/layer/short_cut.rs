@@ -11,13 +11,24 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use serde_json::json;
 use tower::{Layer, ServiceExt, service_fn};
 use tower_weir::store::FakeClock;
-use tower_weir::{Claims, Decision, Limiter, MemoryStore};
+use tower_weir::{Call, Claims, Decision, Limiter, MemoryStore, RateLimitLayer};
 
 use crate::support::policy;
 
 fn draw_request(random: &mut fastrand::Rng) -> Request<()> {
     let peers = ["127.0.0.1:1", "[::ffff:10.0.0.1]:1", "192.0.2.9:1", "[2001:db8::1]:1"];
-    let clients = ["1.2.3.4", "9.9.9.9, 203.100.113.255", "10.20.3.4:80", "2001:db8:1::1", "junk"];
+    let clients = [
+        "1.2.3.4",
+        "9.9.9.9, 203.100.113.255",
+        "10.20.3.4:80",
+        "10.20.3.4",
+        "010.20.3.4",
+        "10.20.3.4.",
+        "x 10.20.3.4",
+        "9.9.9.9,",
+        "2001:db8:1::1",
+        "junk",
+    ];
     let mut request = Request::builder()
         .method(*random.choice(&["GET", "GET", "POST", "OPTIONS"]).unwrap())
         .header("origin", "https://app.example")
@@ -38,12 +49,18 @@ fn transcript(yaml: &str, hide_the_store: bool) -> Vec<String> {
     let builder = Limiter::builder(policy(yaml)).without_audit();
     let builder =
         if hide_the_store { builder.store(Arc::new(store)) } else { builder.store(store) };
+    let other = policy("rules: [{name: other, key: global, limit: 10/minute}]");
+    let other = Limiter::builder(other).clock(clock.clone()).without_audit().build().unwrap();
     let handler = service_fn(async |request: Request<()>| {
         let decision = request.extensions().get::<Decision>().cloned().unwrap_or_default();
         let limits = decision.limits().chain(decision.shadow_limits());
         let seen: Vec<_> = limits.map(|limit| json!([limit.subject(), limit])).collect();
         let seen = json!([decision.tier(), seen]).to_string();
-        Ok::<_, Infallible>(Response::builder().header("seen", seen).body(()).unwrap())
+        let mut response = Response::builder().header("seen", seen);
+        if request.method() == "POST" {
+            response = response.extension(other.check(&Call::new("other")).await.unwrap());
+        }
+        Ok::<_, Infallible>(response.body(()).unwrap())
     });
     let service = builder.build().unwrap().layer().layer(handler);
 
@@ -73,6 +90,9 @@ async fn it_changes_no_response_decision_or_metric() {
         ("default_tier: basic", "tiers: {basic: 12/minute, gold: 3/minute}"),
         ("bypass: {ips: [1.2.3.4]}", "key: ip, limit: 12/minute"),
         ("client_ip: {trusted_proxies: [127.0.0.1, 203.0.0.0/8]}", "key: ip, limit: 12/minute"),
+        ("response: {headers: []}", "key: ip, limit: 12/minute"),
+        ("response: {headers: [legacy]}", "key: ip, limit: [12/minute, 20000/day]"),
+        ("response: {headers: [ietf]}", "key: ip, limit: 12/minute"),
         ("client_ip: {hops: 2}", "key: ip, limit: 12/minute"),
     ] {
         let yaml = format!("{settings}\nrules: [{{name: r, match: '*', {rule}}}]");
@@ -80,5 +100,21 @@ async fn it_changes_no_response_decision_or_metric() {
         assert!(general.iter().any(|line| line.starts_with("rate_guard_allowed")), "{yaml}");
         assert_eq!(short.iter().zip(&general).find(|(a, b)| a != b), None, "{yaml}");
         assert_eq!(short.len(), general.len(), "{yaml}");
+    }
+}
+
+#[tokio::test]
+async fn on_the_system_clock_it_counts_exactly_and_gives_no_reset_beyond_the_window() {
+    let handler = service_fn(async |_: Request<()>| Ok::<_, Infallible>(Response::new(())));
+    let service = RateLimitLayer::per_ip("3000/hour").unwrap().layer(handler);
+    let peer = SocketAddr::from(([192, 0, 2, 9], 1));
+    for left in (-5..3_000).rev() {
+        let request = Request::builder().extension(peer).body(()).unwrap();
+        let Ok(response) = service.clone().oneshot(request).await;
+        let state = response.headers()["ratelimit"].to_str().unwrap();
+        let (state, seconds) = state.rsplit_once(";w=").unwrap();
+        assert_eq!(response.status().is_success(), left >= 0);
+        assert!(state.ends_with(&format!(";a={}", left.max(0))), "{state}");
+        assert!((1..=3_600).contains(&seconds.parse::<u32>().unwrap()), "{seconds}");
     }
 }

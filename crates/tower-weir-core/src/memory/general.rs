@@ -56,7 +56,7 @@ impl Shared {
         entries.iter().for_each(|entry| keys.push(self.key(entry)));
         let (keys, mut shards) = (&keys[..], Locked::new(self, &keys));
 
-        let (now, mut are_new) = (self.clock.now(), Few::new());
+        let (now, mut are_new) = (self.now(), Few::new());
         keys.iter().for_each(|key| are_new.push(shards.slot(*key).is_none()));
         // A store that is nearly full may refuse a new subject, and then the others must stay as
         // they were. So their states are copied, unless places for all can be held beforehand.

@@ -16,7 +16,10 @@ use shard::Shard;
 use siphasher::sip128::SipHasher13;
 use slot::Key;
 
-use crate::{Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, Verdict};
+use crate::clock::last_tick;
+use crate::{
+    Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, Timestamp, Verdict,
+};
 
 /// Counters in this process's memory. Clones share them.
 ///
@@ -38,7 +41,8 @@ struct Shared {
     len: AtomicUsize,
     capacity: usize,
     secret: [u64; 2],
-    clock: Box<dyn Clock>,
+    /// `None` for the system's.
+    clock: Option<Box<dyn Clock>>,
 }
 
 /// Sets a [`MemoryStore`] up.
@@ -46,7 +50,7 @@ struct Shared {
 #[must_use]
 pub struct MemoryStoreBuilder {
     capacity: usize,
-    clock: Box<dyn Clock>,
+    clock: Option<Box<dyn Clock>>,
 }
 
 impl MemoryStoreBuilder {
@@ -58,7 +62,7 @@ impl MemoryStoreBuilder {
 
     /// Where time comes from; the system clock unless set.
     pub fn clock(self, clock: impl Clock) -> Self {
-        Self { clock: Box::new(clock), ..self }
+        Self { clock: Some(Box::new(clock)), ..self }
     }
 
     /// Makes the store.
@@ -86,7 +90,7 @@ impl MemoryStore {
 
     /// Starts on a store with other settings.
     pub fn builder() -> MemoryStoreBuilder {
-        MemoryStoreBuilder { capacity: 1_000_000, clock: Box::new(SystemClock) }
+        MemoryStoreBuilder { capacity: 1_000_000, clock: None }
     }
 
     /// How many pairs of rule and subject are kept now.
@@ -104,9 +108,13 @@ impl MemoryStore {
     #[doc(hidden)]
     #[inline(always)]
     pub fn charge_open_windows<const LIMITS: usize>(&self, entry: &Entry<'_>) -> Option<Verdict> {
-        let (key, now) = (self.0.key(entry), self.0.clock.now());
+        let tick = if self.0.clock.is_none() { last_tick() } else { None };
+        let key = self.0.key(entry);
         let mut shard = self.0.shards[key.shard].lock();
         let slot = shard.slots.get_mut(key)?;
+        let now = tick
+            .filter(|tick| slot.state.is_steady::<LIMITS>(tick.0))
+            .unwrap_or_else(|| self.0.now());
         let usages = slot.state.charge_open_windows::<LIMITS>(entry, now.0)?;
         slot.rank_usages(Action::Charge, entry, None, &usages);
         drop(shard);
@@ -130,7 +138,7 @@ impl Store for MemoryStore {
     fn apply(&self, operation: &Operation<'_>) -> Reply {
         if let [entry] = operation.entries() {
             let key = self.0.key(entry);
-            let now = self.0.clock.now();
+            let now = self.0.now();
             let mut shard = self.0.shards[key.shard].lock();
             if let Some(slot) = shard.slots.get_mut(key) {
                 let outcome = operation.apply_to(std::slice::from_mut(&mut slot.state), now);
@@ -157,6 +165,11 @@ impl Shared {
         Key { shard: (rest >> 16) as usize & (self.shards.len() - 1), hash, check: rest as u16 }
     }
 
+    #[inline]
+    fn now(&self) -> Timestamp {
+        self.clock.as_ref().map_or_else(|| SystemClock.now(), |clock| clock.now())
+    }
+
     fn reserve(&self, places: usize) -> bool {
         let grow = |len| (places <= self.capacity - len).then(|| len + places);
         self.len.fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow).is_ok()
@@ -165,7 +178,7 @@ impl Shared {
     fn sweep(&self) {
         for shard in &self.shards {
             let mut shard = shard.lock();
-            self.len.fetch_sub(shard.sweep(self.clock.now()), Ordering::Relaxed);
+            self.len.fetch_sub(shard.sweep(self.now()), Ordering::Relaxed);
         }
     }
 }

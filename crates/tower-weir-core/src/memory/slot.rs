@@ -49,18 +49,20 @@ impl Slot {
         if action == Action::Peek {
             return;
         }
-        let (mut held_until, mut fill) = (banned_until.unwrap_or(0), 0.0_f32);
+        let (mut held_until, mut fill) = (banned_until.unwrap_or(0), 0);
         for (limit, usage) in entry.limits().iter().zip(usages) {
             if usage.used > 0 && (!usage.fits || usage.used + entry.cost() > limit.capacity()) {
                 held_until = held_until.max(usage.resets_at);
             }
-            fill = fill.max(usage.used as i64 as f32 / limit.capacity().max(1) as i64 as f32);
+            // The division needs nothing from the slot, so it is done while that is being fetched.
+            let unit = u64::MAX / limit.capacity().max(1);
+            fill = fill.max(usage.used.saturating_mul(unit));
         }
         let held_until = u32::try_from(held_until.div_ceil(SECOND)).unwrap_or(u32::MAX);
         // A cheaper request, or one of another tier, must not end the hold that a denial began.
         let freed = matches!(action, Action::Refund | Action::Clear | Action::Reset);
         self.held_until = if freed { held_until } else { held_until.max(self.held_until) };
-        self.fill = (fill * f32::from(u16::MAX)) as u16;
+        self.fill = (fill >> 48) as u16;
     }
 
     pub(super) fn has_expired(&self, now: Timestamp) -> bool {

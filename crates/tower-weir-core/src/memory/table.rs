@@ -4,7 +4,7 @@
 //! slot's home; the slot is there, or in the unbroken run that follows.
 //!
 //! A general-purpose table reads an index before it reads a slot, which adds a third to the time
-//! of a decision. It also doubles as it grows, where this one stays 70 to 80% full.
+//! of a decision. It also doubles as it grows, where this one stays 80 to 87% full.
 
 use super::slot::{Key, Slot};
 
@@ -39,18 +39,17 @@ impl Table {
     /// Adds a slot whose key is not here yet.
     pub(super) fn insert(&mut self, slot: Slot) {
         self.len += 1;
-        if self.len * 5 > self.homes * 4 {
+        if self.len > self.homes / 8 * 7 {
             self.resize(homes_for(self.len));
         }
-        let mut at = self.home(slot.hash);
-        let mut carried = slot;
-        while let Some(Some(other)) = self.places.get_mut(at) {
-            if other.hash > carried.hash {
-                std::mem::swap(other, &mut carried);
-            }
-            at += 1;
+        let home = self.home(slot.hash);
+        let (mut at, mut gap) = (home, home);
+        for other in self.places[home..].iter().map_while(Option::as_ref) {
+            at += usize::from(other.hash <= slot.hash);
+            gap += 1;
         }
-        self.put(at, carried);
+        self.put(gap, slot);
+        self.places[at..=gap].rotate_right(1);
     }
 
     pub(super) fn remove(&mut self, mut at: usize) {
@@ -112,7 +111,7 @@ impl Table {
 }
 
 fn homes_for(len: usize) -> usize {
-    (len * 10).div_ceil(7).next_multiple_of(SPILL)
+    (len + len / 4).next_multiple_of(8)
 }
 
 #[cfg(test)]
@@ -161,9 +160,9 @@ mod tests {
     }
 
     #[test]
-    fn a_large_table_is_at_least_two_thirds_full_at_any_size() {
+    fn a_large_table_is_over_three_quarters_full_at_any_size() {
         for len in (1_000..4_000).step_by(97) {
-            assert!(filled(len).places.capacity() * 2 <= len * 3, "{len}");
+            assert!(filled(len).places.capacity() * 3 < len * 4, "{len}");
         }
     }
 

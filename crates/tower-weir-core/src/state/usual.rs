@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::State;
 use super::counter::{Counter, Level};
+use crate::clock::{SECOND, TICK_LAG};
 use crate::{Algorithm, Entry, Limit, Usage, Verdict};
 
 impl State {
@@ -21,6 +22,15 @@ impl State {
                 .map(|usages| Verdict::charged(now, entry, usages)),
             _ => None,
         }
+    }
+
+    /// Whether `tick` can stand in for a time up to [`TICK_LAG`] later: at both, every window is
+    /// open, with as many seconds left.
+    #[inline(always)]
+    pub(crate) fn is_steady<const LIMITS: usize>(&self, tick: u64) -> bool {
+        let is_steady = |counter: &Counter| matches!(counter.level, Level::Window { ends, .. } if tick < ends && (ends - tick - 1) % SECOND >= TICK_LAG);
+        self.stamp <= tick
+            && self.counters.as_array::<LIMITS>().is_some_and(|all| all.iter().all(is_steady))
     }
 
     /// For an entry with one or two limits.
@@ -88,6 +98,28 @@ impl Counter {
     fn set_used(&mut self, units: u64) {
         if let Level::Window { used, .. } = &mut self.level {
             *used = units;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tick_stands_in_only_where_no_lag_could_change_a_decision_or_its_seconds() {
+        let (stamp, ends) = (10 * SECOND, [12 * SECOND + 300_000, 15 * SECOND]);
+        let mut state = State { stamp, ..State::default() };
+        (0..)
+            .zip(ends)
+            .for_each(|(id, ends)| state.put(Counter::window(id, stamp, ends, 1), stamp));
+        let seconds_left = |now: u64| ends.map(|ends| ends.saturating_sub(now).div_ceil(SECOND));
+        for step in (9 * SECOND..16 * SECOND).step_by(10_000) {
+            for tick in [step - 1, step, step + 1] {
+                let expected = (stamp..ends[0]).contains(&tick)
+                    && seconds_left(tick) == seconds_left(tick + TICK_LAG);
+                assert_eq!(state.is_steady::<2>(tick), expected, "{tick}");
+            }
         }
     }
 }

@@ -100,21 +100,11 @@ impl Item {
     }
 
     #[inline(always)]
-    pub(crate) fn only_limit(&self) -> Option<LimitStatus<'_>> {
-        self.limits().next().filter(|_| self.quota.limits.len() == 1)
-    }
-
-    #[inline(always)]
     pub(crate) fn limits(&self) -> impl Iterator<Item = LimitStatus<'_>> {
         let (verdict, now) = match &self.standing {
             Standing::Counted { verdict, now, .. } => (Some(verdict), *now),
             _ => (None, Timestamp::default()),
         };
-        let (usages, banned_until) =
-            verdict.map_or((&[][..], None), |verdict| (verdict.usages(), verdict.banned_until()));
-        let (quota, charged) = (&*self.quota, self.is_charged());
-        usages.iter().zip(&quota.limits).zip(&quota.labels).map(move |((usage, limit), label)| {
-            LimitStatus { item: self, limit, label, usage, banned_until, charged, now }
-        })
+        LimitStatus::all(&self.quota, &self.subject, verdict, now)
     }
 }

@@ -5,6 +5,7 @@ mod backend;
 mod item;
 mod plan;
 mod quota;
+mod receipt;
 mod refusal;
 mod status;
 mod subject;
@@ -16,6 +17,7 @@ use std::time::SystemTime;
 pub(crate) use backend::Backend;
 pub(crate) use item::{Item, Standing};
 pub(crate) use quota::{ActiveRule, CostFn, Quota, Quotas};
+pub(crate) use receipt::Receipt;
 pub(crate) use refusal::Exceeded;
 pub use refusal::{Reason, Refusal};
 

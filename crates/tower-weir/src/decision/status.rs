@@ -4,10 +4,10 @@ use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use serde::ser::{Serialize, SerializeStruct, Serializer};
-use tower_weir_core::{Limit, Timestamp, Usage};
+use tower_weir_core::{Limit, Timestamp, Usage, Verdict};
 
-use super::Item;
 use super::quota::Label;
+use super::{Quota, Subject};
 
 /// Where one limit stands after a [`Decision`](super::Decision).
 ///
@@ -15,7 +15,8 @@ use super::quota::Label;
 /// `reset_after` (seconds) and `banned`.
 #[derive(Clone, Copy)]
 pub struct LimitStatus<'a> {
-    pub(super) item: &'a Item,
+    pub(crate) quota: &'a Quota,
+    subject: &'a Subject,
     pub(super) limit: &'a Limit,
     pub(crate) label: &'a Label,
     pub(crate) usage: &'a Usage,
@@ -25,14 +26,30 @@ pub struct LimitStatus<'a> {
 }
 
 impl<'a> LimitStatus<'a> {
+    /// Each limit of `quota`, if there is a verdict.
+    #[inline(always)]
+    pub(super) fn all(
+        quota: &'a Quota,
+        subject: &'a Subject,
+        verdict: Option<&'a Verdict>,
+        now: Timestamp,
+    ) -> impl Iterator<Item = Self> {
+        let (usages, banned_until, charged) = verdict.map_or((&[][..], None, false), |verdict| {
+            (verdict.usages(), verdict.banned_until(), verdict.is_charged())
+        });
+        usages.iter().zip(&quota.limits).zip(&quota.labels).map(move |((usage, limit), label)| {
+            Self { quota, subject, limit, label, usage, banned_until, charged, now }
+        })
+    }
+
     /// The rule's name.
     pub fn rule(&self) -> &'a str {
-        &self.item.rule().name
+        &self.quota.rule.rule.name
     }
 
     /// Whose counter it is, like `user:alice`.
     pub fn subject(&self) -> &'a str {
-        self.item.subject.as_str()
+        self.subject.as_str()
     }
 
     /// The limit.
@@ -69,7 +86,8 @@ impl<'a> LimitStatus<'a> {
         self.resets_at().into()
     }
 
-    /// The time until [`reset_at`](Self::reset_at), on the store's clock.
+    /// The time until [`reset_at`](Self::reset_at), on the store's clock. For a request admitted in
+    /// memory it can be some milliseconds long, though not when rounded up to seconds.
     #[inline]
     pub fn reset_after(&self) -> Duration {
         self.resets_at().since(self.now)

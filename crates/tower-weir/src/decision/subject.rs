@@ -10,6 +10,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use sha2::{Digest, Sha256};
 
+use crate::identity::Dotted;
 use crate::policy::{KeyPart, Prefixes};
 
 const MAX_VALUE: usize = 128;
@@ -21,22 +22,6 @@ pub(crate) enum Subject {
     Short { len: u8, bytes: [u8; 46] },
     Long(Vec<u8>),
 }
-
-/// Each octet's digits and a dot, and how many bytes that is.
-static OCTETS: [([u8; 4], u8); 256] = {
-    let (mut octets, mut octet) = ([([0; 4], 0); 256], 0);
-    while octet < 256 {
-        let [hundreds, tens, ones] =
-            [b'0' + (octet / 100) as u8, b'0' + (octet / 10 % 10) as u8, b'0' + (octet % 10) as u8];
-        octets[octet] = match octet {
-            0..10 => ([ones, b'.', 0, 0], 2),
-            10..100 => ([tens, ones, b'.', 0], 3),
-            _ => ([hundreds, tens, ones, b'.'], 4),
-        };
-        octet += 1;
-    }
-    octets
-};
 
 /// What a key came down to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -64,7 +49,7 @@ impl KeyType {
 
 impl Subject {
     #[inline]
-    pub(super) fn new() -> Self {
+    pub(super) const fn new() -> Self {
         Self::Short { len: 0, bytes: [0; _] }
     }
 
@@ -135,27 +120,22 @@ impl Subject {
         let _ = write!(self, "#{half:032x}");
     }
 
-    /// The usual subject, at a tenth of the cost of `Display`. It is put together in registers.
+    /// The usual subject. It is put together in registers.
     #[inline(always)]
-    pub(crate) fn of_ipv4(address: Ipv4Addr) -> Self {
-        let (mut digits, mut width) = (0_u128, 0);
-        for (text, more) in address.octets().map(|octet| OCTETS[usize::from(octet)]) {
-            digits |= u128::from(u32::from_le_bytes(text)) << (8 * width);
-            width += more;
-        }
-        let mut bytes = [0; _];
+    pub(crate) fn of_ipv4(address: Dotted) -> Self {
+        let (digits, mut bytes) = (u128::from_le_bytes(address.bytes), [0; _]);
         bytes[..16].copy_from_slice(
             &(digits << 24 | u128::from(u32::from_le_bytes(*b"ip:\0"))).to_le_bytes(),
         );
         bytes[16..24].copy_from_slice(&((digits >> 104) as u64).to_le_bytes());
-        Self::Short { len: width + 2, bytes }
+        Self::Short { len: address.len + 3, bytes }
     }
 
     #[inline(always)]
     pub(super) fn push_address(&mut self, address: Option<IpAddr>, prefixes: Prefixes) {
         match (&*self, address, prefixes.v4) {
             (Self::Short { len: 0, .. }, Some(IpAddr::V4(address)), 32) => {
-                *self = Self::of_ipv4(address)
+                *self = Self::of_ipv4(address.into())
             }
             _ => self.push_network(address, prefixes),
         }

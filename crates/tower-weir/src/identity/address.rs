@@ -8,6 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use super::dotted::{Dotted, is_start_of_entry};
 use crate::policy::{AddressHeader, ClientIp, Trust};
 
 const NAME: &str = "x-forwarded-for";
@@ -37,7 +38,9 @@ pub(crate) fn find(
     if !is_trusted(settings, peer) {
         return (peer.map(|peer| canonical(peer.ip())), Source::UntrustedPeer);
     }
-    if let Some(client) = usual_entry(settings, headers) {
+    if let Some(client) = usual_line(settings, headers).and_then(last_ipv4)
+        && !is_listed(settings, client.into())
+    {
         return (Some(client.into()), Source::Header);
     }
     match from_header(settings, headers) {
@@ -46,20 +49,22 @@ pub(crate) fn find(
     }
 }
 
-/// What `find` gives, if that is IPv4.
+/// The text of what `find` gives, if that is IPv4. To save parsing, it may instead be digits and
+/// dots that are no address, like `1.02.3`, and so the subject of no counter.
 #[inline(always)]
-pub(crate) fn find_ipv4(
+pub(crate) fn find_dotted(
     settings: &ClientIp,
     peer: Option<&SocketAddr>,
     headers: &HeaderMap,
-) -> Option<Ipv4Addr> {
-    if is_trusted(settings, peer)
-        && let Some(client) = usual_entry(settings, headers)
+) -> Option<Dotted> {
+    if !matches!(settings.trust, Trust::Listed(_))
+        && is_trusted(settings, peer)
+        && let Some(client) = usual_line(settings, headers).and_then(Dotted::last_of)
     {
         return Some(client);
     }
     match find(settings, peer, headers).0? {
-        IpAddr::V4(client) => Some(client),
+        IpAddr::V4(client) => Some(client.into()),
         _ => None,
     }
 }
@@ -83,14 +88,13 @@ fn is_listed(settings: &ClientIp, address: IpAddr) -> bool {
     matches!(&settings.trust, Trust::Listed(list) if list.iter().any(|net| net.contains(&address)))
 }
 
-/// A short cut for the usual settings and header.
+/// The line that ends in the client's entry, under the usual settings.
 #[inline(always)]
-fn usual_entry(settings: &ClientIp, headers: &HeaderMap) -> Option<Ipv4Addr> {
+fn usual_line<'a>(settings: &ClientIp, headers: &'a HeaderMap) -> Option<&'a [u8]> {
     let (AddressHeader::XForwardedFor, None | Some(1)) = (&settings.header, settings.hops) else {
         return None;
     };
-    last_ipv4(last_line(headers)?.as_bytes())
-        .filter(|client| !is_listed(settings, (*client).into()))
+    last_line(headers).map(HeaderValue::as_bytes)
 }
 
 #[inline(always)]
@@ -145,7 +149,7 @@ fn last_ipv4(mut line: &[u8]) -> Option<Ipv4Addr> {
         bits |= u32::from(u8::try_from(octet).ok()?) << shift;
         line = if shift < 24 { rest.strip_suffix(b".")? } else { rest };
     }
-    matches!(line, [] | [.., b','] | [.., b',', b' ']).then_some(Ipv4Addr::from_bits(bits))
+    is_start_of_entry(line).then_some(Ipv4Addr::from_bits(bits))
 }
 
 /// An unreadable entry ends the search: the one beyond it may be the caller's own.

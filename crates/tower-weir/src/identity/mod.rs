@@ -6,6 +6,7 @@
 pub(crate) mod address;
 mod caller;
 mod claims;
+mod dotted;
 mod facts;
 #[cfg(feature = "jwt")]
 mod jwt;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 
 pub use caller::Caller;
 pub use claims::Claims;
+pub(crate) use dotted::Dotted;
 pub(crate) use facts::{CustomParts, Doubt, Facts, Found, Input, Who};
 pub(crate) use lookups::Lookups;
 use lookups::{Answer, Lookup};

@@ -3,7 +3,7 @@
 use http::Response;
 use tower_weir_core::Action;
 
-use crate::decision::Item;
+use crate::decision::{Item, Receipt};
 use crate::{Decision, response};
 
 /// Marks a layer's refusal. That layer has given back what those around it charged.
@@ -69,6 +69,15 @@ pub(super) fn decorate<B>(decision: &Decision, response: &mut Response<B>) {
     let merged = merge(decision, response.extensions_mut().remove(), given_back);
     merged.write_headers(response.headers_mut());
     response.extensions_mut().insert(merged);
+}
+
+/// The same for a decision of the short cut.
+#[inline]
+pub(super) fn stamp<B>(receipt: &Receipt, response: &mut Response<B>) {
+    match response.extensions().get::<Decision>() {
+        None => receipt.write_headers(response.headers_mut()),
+        Some(_) => decorate(&receipt.to_decision(), response),
+    }
 }
 
 fn merge(own: &Decision, inner: Option<Decision>, given_back: bool) -> Decision {

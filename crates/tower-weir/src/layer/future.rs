@@ -12,6 +12,7 @@ use tower_service::Service;
 
 use super::ResponseBody;
 use super::after::{self, GivenBack, Settlement};
+use crate::decision::Receipt;
 use crate::{BoxFuture, Decision};
 
 pub(super) enum Ruling {
@@ -35,6 +36,8 @@ pin_project! {
     enum State<F, S, B, R> {
         Deciding { ruling: BoxFuture<'static, Ruling>, waiting: Option<(S, B)> },
         Passing { #[pin] future: F },
+        // The short cut has decided, and the response is to get headers.
+        Stamping { #[pin] future: F, receipt: Receipt },
         // The response has need of the decision.
         Calling { #[pin] future: F, decision: Decision },
         // Carrying out `refund_on` and `reset_on`, so that the caller's next request sees them.
@@ -55,12 +58,12 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
             return Self::untouched(inner.call(request));
         }
         request.extensions_mut().insert(decision.clone());
-        Self::calling(inner.call(request), decision)
+        Self { state: State::Calling { future: inner.call(request), decision } }
     }
 
     #[inline(always)]
-    pub(super) fn calling(future: S::Future, decision: Decision) -> Self {
-        Self { state: State::Calling { future, decision } }
+    pub(super) fn with_receipt(future: S::Future, receipt: Receipt) -> Self {
+        Self { state: State::Stamping { future, receipt } }
     }
 
     pub(super) fn deciding(ruling: BoxFuture<'static, Ruling>, inner: S, body: B) -> Self {
@@ -97,6 +100,11 @@ where
                     return future
                         .poll(context)
                         .map_ok(|response| response.map(ResponseBody::inner));
+                }
+                Projected::Stamping { future, receipt } => {
+                    let mut response = ready!(future.poll(context))?.map(ResponseBody::inner);
+                    after::stamp(receipt, &mut response);
+                    return Poll::Ready(Ok(response));
                 }
                 Projected::Calling { future, decision } => {
                     let mut response = ready!(future.poll(context))?;

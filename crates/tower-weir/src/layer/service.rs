@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Instrument, Span};
 
 use super::future::Ruling;
-use super::{Placement, ResponseBody, ResponseFuture, after};
+use super::{Placement, ResponseBody, ResponseFuture};
 use crate::identity::Input;
 use crate::limiter::{Active, Step};
 use crate::matching::Matches;
@@ -70,13 +70,12 @@ where
             && !may_trace()
             && request.extensions().get::<Decision>().is_none()
             && let Some(usual) = active.usual(&head, found)
-            && let Some(decision) = usual.admit(request.extensions_mut())
+            && let Some(verdict) = &usual.admit(request.extensions_mut())
         {
-            if !after::needs(decision) {
-                return ResponseFuture::untouched(self.inner.call(request));
-            }
-            let decision = decision.clone();
-            return ResponseFuture::calling(self.inner.call(request), decision);
+            return match usual.receipt(verdict) {
+                Some(receipt) => ResponseFuture::with_receipt(self.inner.call(request), receipt),
+                None => ResponseFuture::untouched(self.inner.call(request)),
+            };
         }
         self.decide(&active, request, matches)
     }

@@ -27,7 +27,7 @@ pub struct LimiterBuilder {
     policy: Policy,
     store: Option<Box<dyn Store>>,
     memory: Option<MemoryStore>,
-    clock: Arc<dyn Clock>,
+    clock: Option<Arc<dyn Clock>>,
     sink: Option<Box<dyn ErasedSink>>,
     audit_timeout: Duration,
     claims: Vec<ClaimsReader>,
@@ -47,7 +47,7 @@ impl LimiterBuilder {
             policy,
             store: None,
             memory: None,
-            clock: Arc::new(SystemClock),
+            clock: None,
             sink: Some(Box::new(TracingSink)),
             audit_timeout: Duration::from_secs(2),
             claims: Vec::new(),
@@ -71,7 +71,7 @@ impl LimiterBuilder {
     /// The clock for the default store, local counters, tokens, caches and audit events; the
     /// system's unless set. A store given to [`store`](Self::store) keeps its own.
     pub fn clock(self, clock: impl Clock) -> Self {
-        Self { clock: Arc::new(clock), ..self }
+        Self { clock: Some(Arc::new(clock)), ..self }
     }
 
     /// Where audit events go; to [`TracingSink`] unless set.
@@ -164,11 +164,13 @@ impl LimiterBuilder {
     ///
     /// If the policy's keys cannot be read, or it and the code name something the other lacks.
     pub fn build(self) -> Result<Limiter, PolicyError> {
-        let clock = self.clock;
+        let clock = self.clock.clone().unwrap_or_else(|| Arc::new(SystemClock));
         let (store, memory) = match self.store {
             Some(store) => (store, self.memory),
             None => {
-                let memory = MemoryStore::builder().clock(clock.clone()).build();
+                let memory = self.clock.map_or_else(MemoryStore::new, |clock| {
+                    MemoryStore::builder().clock(clock).build()
+                });
                 (Box::new(memory.clone()) as _, Some(memory))
             }
         };

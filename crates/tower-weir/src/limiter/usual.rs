@@ -2,16 +2,14 @@
 //!
 //! It gives what `flow` would, and leaves everything else to that.
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use http::Extensions;
-use smallvec::SmallVec;
-use tower_weir_core::MemoryStore;
+use tower_weir_core::{MemoryStore, Verdict};
 
 use super::Active;
-use crate::decision::{Item, KeyType, Quota, Standing, Subject};
-use crate::identity::address;
+use crate::decision::{KeyType, Quota, Receipt, Subject};
+use crate::identity::{Dotted, address};
 use crate::matching::Match;
 use crate::metrics::Meters;
 use crate::{Decision, RequestHead};
@@ -22,7 +20,7 @@ pub(crate) struct Usual<'a> {
     quota: &'a Arc<Quota>,
     key_type: KeyType,
     meters: &'a Meters,
-    address: Ipv4Addr,
+    address: Dotted,
 }
 
 impl Active {
@@ -32,16 +30,16 @@ impl Active {
         let (quota, key_type) =
             self.quotas[position].of_address().filter(|_| self.identifier.is_anonymous(head))?;
         let address =
-            address::find_ipv4(&self.policy.settings.client_ip, head.peer(), head.headers())?;
+            address::find_dotted(&self.policy.settings.client_ip, head.peer(), head.headers())?;
         Some(Usual { memory, quota, key_type, meters: &self.meters[position], address })
     }
 }
 
 impl Usual<'_> {
-    /// Builds the decision right in `extensions`, which must hold none yet. Changes nothing if it
-    /// returns `None`.
-    #[inline]
-    pub(crate) fn admit<'a>(&self, extensions: &'a mut Extensions) -> Option<&'a Decision> {
+    /// Charges the request and leaves its decision in `extensions`, which must hold none yet.
+    /// Changes nothing if it returns `None`.
+    #[inline(always)]
+    pub(crate) fn admit(&self, extensions: &mut Extensions) -> Option<Verdict> {
         match self.quota.limits.len() {
             1 => self.admit_under::<1>(extensions),
             2 => self.admit_under::<2>(extensions),
@@ -49,11 +47,19 @@ impl Usual<'_> {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn receipt(&self, verdict: &Verdict) -> Option<Receipt> {
+        let Self { quota, key_type, address, .. } = *self;
+        quota.rule.headers.any().then(|| Receipt {
+            quota: quota.clone(),
+            address,
+            key_type,
+            verdict: verdict.clone(),
+        })
+    }
+
     #[inline(never)]
-    fn admit_under<'a, const LIMITS: usize>(
-        &self,
-        extensions: &'a mut Extensions,
-    ) -> Option<&'a Decision> {
+    fn admit_under<const LIMITS: usize>(&self, extensions: &mut Extensions) -> Option<Verdict> {
         let Self { memory, quota, key_type, meters, address } = *self;
         let (rule, subject) = (&quota.rule.rule, Subject::of_ipv4(address));
         let verdict = memory.charge_open_windows::<LIMITS>(&quota.entry(&subject, rule.cost))?;
@@ -64,18 +70,9 @@ impl Usual<'_> {
             let usages = quota.limits.iter().zip(verdict.usages());
             usages.map(|(limit, usage)| limit.capacity() - usage.used()).min()
         });
-        Some(extensions.get_or_insert_with(|| {
-            let item = Item {
-                quota: quota.clone(),
-                subject,
-                cost: rule.cost,
-                standing: Standing::Counted { verdict, now, local: false },
-                key_type,
-                inherited: false,
-                stands_in: false,
-                undone: None,
-            };
-            Decision { items: SmallVec::from_const([item]), refusal: None, caller: None }
-        }))
+        _ = extensions.get_or_insert_with(|| {
+            Decision::of_charge(quota.clone(), subject, key_type, verdict.clone())
+        });
+        Some(verdict)
     }
 }

@@ -5,13 +5,14 @@ use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
+use crate::decision::{Quota, Receipt};
 use crate::{Decision, LimitStatus};
 
-static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
-static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
-static RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
-static STATE: HeaderName = HeaderName::from_static("ratelimit");
-static POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
+const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+const STATE: HeaderName = HeaderName::from_static("ratelimit");
+const POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 
 /// The headers that tell callers their limits. A browser lets a script on another origin read
 /// them only if the CORS layer exposes them: `CorsLayer::new().expose_headers(header_names())`.
@@ -20,7 +21,7 @@ static POLICY: HeaderName = HeaderName::from_static("ratelimit-policy");
 /// assert!(tower_weir::header_names().contains(&http::header::RETRY_AFTER));
 /// ```
 pub fn header_names() -> Vec<HeaderName> {
-    [&RETRY_AFTER, &LIMIT, &REMAINING, &RESET, &STATE, &POLICY].map(HeaderName::clone).into()
+    vec![RETRY_AFTER, LIMIT, REMAINING, RESET, STATE, POLICY]
 }
 
 impl Decision {
@@ -29,50 +30,64 @@ impl Decision {
     /// The layer does this itself. It is for decisions from [`Limiter::check`](crate::Limiter::check).
     pub fn write_headers(&self, headers: &mut HeaderMap) {
         match &self.items[..] {
-            [item] if item.rule().shadow => {}
-            [item] if let Some(limit) = item.only_limit() => {
-                let families = item.quota.rule.headers;
-                if families.legacy {
-                    write_legacy(&limit, headers);
-                }
-                if families.ietf {
-                    write_ietf(&[limit], headers);
-                }
-            }
-            _ => self.write_limits(headers),
+            [item] => write_one_rule(&item.quota, item.limits(), headers),
+            _ => write_limits(self.limits(), headers),
         }
         if let Some(refusal) = self.refusal() {
             refusal.write_headers(headers);
         }
     }
+}
 
-    fn write_limits(&self, headers: &mut HeaderMap) {
-        let (mut tightest, mut listed) = (None::<LimitStatus<'_>>, SmallVec::<[_; 4]>::new());
-        for item in self.items.iter().filter(|item| !item.rule().shadow) {
-            let families = item.quota.rule.headers;
-            for limit in item.limits() {
-                if families.legacy {
-                    tightest = Some(tightest.map_or(limit, |tightest| tightest.or_tighter(limit)));
-                }
-                if families.ietf {
-                    list(&mut listed, limit);
-                }
-            }
+impl Receipt {
+    pub(crate) fn write_headers(&self, headers: &mut HeaderMap) {
+        write_one_rule(&self.quota, self.limits(), headers);
+    }
+}
+
+#[inline(always)]
+fn write_one_rule<'a>(
+    quota: &Quota,
+    mut limits: impl Iterator<Item = LimitStatus<'a>>,
+    headers: &mut HeaderMap,
+) {
+    if quota.rule.rule.shadow {
+    } else if quota.limits.len() > 1 {
+        write_limits(limits, headers);
+    } else if let Some(only) = limits.next() {
+        if quota.rule.headers.legacy {
+            write_legacy(&only, headers);
         }
-        if let Some(limit) = tightest {
-            write_legacy(&limit, headers);
+        if quota.rule.headers.ietf {
+            write_ietf(&[only], headers);
         }
-        if !listed.is_empty() {
-            write_ietf(&listed, headers);
+    }
+}
+
+fn write_limits<'a>(limits: impl Iterator<Item = LimitStatus<'a>>, headers: &mut HeaderMap) {
+    let (mut tightest, mut listed) = (None::<LimitStatus<'_>>, SmallVec::<[_; 4]>::new());
+    limits.for_each(|limit| {
+        let families = limit.quota.rule.headers;
+        if families.legacy {
+            tightest = Some(tightest.map_or(limit, |tightest| tightest.or_tighter(limit)));
         }
+        if families.ietf {
+            list(&mut listed, limit);
+        }
+    });
+    if let Some(limit) = tightest {
+        write_legacy(&limit, headers);
+    }
+    if !listed.is_empty() {
+        write_ietf(&listed, headers);
     }
 }
 
 #[inline(always)]
 fn write_legacy(limit: &LimitStatus<'_>, headers: &mut HeaderMap) {
-    headers.insert(&LIMIT, number(limit.max()));
-    headers.insert(&REMAINING, number(limit.remaining()));
-    headers.insert(&RESET, number(limit.reset_epoch()));
+    headers.insert(LIMIT, number(limit.max()));
+    headers.insert(REMAINING, number(limit.remaining()));
+    headers.insert(RESET, number(limit.reset_epoch()));
 }
 
 /// Names must be unique in a field, and two limiters can each have a rule of one name.
@@ -97,7 +112,7 @@ fn write_ietf(limits: &[LimitStatus<'_>], headers: &mut HeaderMap) {
             text.extend_from_slice(piece.as_bytes());
         }
     });
-    for (name, value) in [(&POLICY, policy), (&STATE, state)] {
+    for (name, value) in [(POLICY, policy), (STATE, state)] {
         value.map(|value| headers.insert(name, value));
     }
 }
@@ -117,7 +132,7 @@ fn field(
 }
 
 /// Most limits, and so what is left of them, are small enough to need no allocation.
-#[inline]
+#[inline(always)]
 fn number(value: u64) -> HeaderValue {
     static DIGITS: [u8; 40_000] = {
         let (mut digits, mut at) = ([0; 40_000], 0);
@@ -127,14 +142,16 @@ fn number(value: u64) -> HeaderValue {
         }
         digits
     };
-    let digits = match value as usize {
-        small if value < 10_000 => {
-            let zeros = 3 - small.max(1).ilog10() as usize;
-            Bytes::from_static(&DIGITS[4 * small + zeros..4 * small + 4])
-        }
-        _ => Bytes::copy_from_slice(itoa::Buffer::new().format(value).as_bytes()),
+    static TEXT: &str = match str::from_utf8(&DIGITS) {
+        Ok(text) => text,
+        Err(_) => unreachable!(),
     };
-    HeaderValue::from_maybe_shared(digits).unwrap_or_else(|_| value.into())
+    if value >= 10_000 {
+        return value.into();
+    }
+    let width = 1 + [10, 100, 1_000].iter().filter(|power| value >= **power).count();
+    let end = 4 * (value as usize + 1);
+    HeaderValue::from_static(&TEXT[end - width..end])
 }
 
 #[cfg(test)]
