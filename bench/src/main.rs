@@ -6,8 +6,9 @@ use std::process::ExitCode;
 
 use sections::{identity, memory, redis, scale, server};
 
-const SECTIONS: [(&str, fn()); 12] = [
+const SECTIONS: [(&str, fn()); 13] = [
     ("memory", memory::added_time),
+    ("traffic", memory::other_traffic),
     ("rules", memory::many_rules),
     ("threads", memory::two_threads),
     ("tokens", identity::repeated_token),

@@ -4,7 +4,7 @@ use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use axum::body::Body;
-use http::Request;
+use http::{HeaderName, HeaderValue, Request};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use weir_bench::report::{Samples, Target, interleave, row};
 use weir_bench::services::{
@@ -68,6 +68,34 @@ pub fn added_time() {
         Target::AtMost(0.8),
     );
     compare("With both families, against its headers", &both, &governor_with_headers, Target::None);
+}
+
+/// The first row again, under other traffic.
+pub fn other_traffic() {
+    for (work, subjects, more_headers) in [
+        ("The first row with 100 subjects", 100, 0),
+        ("The first row with a million subjects", 1_000_000, 0),
+        ("The first row with 16 request headers, not 2", SUBJECTS, 14),
+    ] {
+        let make = |n: u32| {
+            let mut request = request("/search", n % subjects);
+            for header in 0..more_headers {
+                let name = HeaderName::try_from(format!("x-extra-{header}")).expect("a valid name");
+                request.headers_mut().insert(name, HeaderValue::from_static("1"));
+            }
+            request
+        };
+        let (ours, governor) = (weir(limiter(&one_rule("", "1000000000/hour"))), governor());
+        let count = subjects.max(5 * SUBJECTS);
+        let [bare, ours, governor] = interleave(
+            11,
+            [&mut || time(&Bare, count, make), &mut || time(&ours, count, make), &mut || {
+                time(&governor, count, make)
+            }],
+        )
+        .map(Samples::from_iter);
+        compare(work, &ours.less(&bare), &governor.less(&bare), Target::None);
+    }
 }
 
 pub fn many_rules() {

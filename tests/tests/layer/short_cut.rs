@@ -41,6 +41,12 @@ fn draw_request(random: &mut fastrand::Rng) -> Request<()> {
     request.body(()).unwrap()
 }
 
+fn describe(decision: &Decision) -> String {
+    let limits = decision.limits().chain(decision.shadow_limits());
+    let limits: Vec<_> = limits.map(|limit| json!([limit.subject(), limit])).collect();
+    json!([decision.tier(), limits]).to_string()
+}
+
 /// Every response, what each handler saw, and last the metrics.
 fn transcript(yaml: &str, hide_the_store: bool) -> Vec<String> {
     let (clock, recorder) = (FakeClock::new(), PrometheusBuilder::new().build_recorder());
@@ -53,10 +59,7 @@ fn transcript(yaml: &str, hide_the_store: bool) -> Vec<String> {
     let other = Limiter::builder(other).clock(clock.clone()).without_audit().build().unwrap();
     let handler = service_fn(async |request: Request<()>| {
         let decision = request.extensions().get::<Decision>().cloned().unwrap_or_default();
-        let limits = decision.limits().chain(decision.shadow_limits());
-        let seen: Vec<_> = limits.map(|limit| json!([limit.subject(), limit])).collect();
-        let seen = json!([decision.tier(), seen]).to_string();
-        let mut response = Response::builder().header("seen", seen);
+        let mut response = Response::builder().header("seen", describe(&decision));
         if request.method() == "POST" {
             response = response.extension(other.check(&Call::new("other")).await.unwrap());
         }
@@ -69,7 +72,8 @@ fn transcript(yaml: &str, hide_the_store: bool) -> Vec<String> {
         clock.advance(Duration::from_millis(random.u64(..900)));
         let answer = service.clone().oneshot(draw_request(&mut random)).now_or_never();
         let Ok(response) = answer.expect("memory answers at once");
-        format!("{} {:?}", response.status(), response.headers())
+        let decision = response.extensions().get().map(describe);
+        format!("{} {:?} {decision:?}", response.status(), response.headers())
     }));
     let mut metrics: Vec<_> = recorder.handle().render().lines().map(str::to_owned).collect();
     metrics.sort();

@@ -109,16 +109,7 @@ impl MemoryStore {
     #[inline(always)]
     pub fn charge_open_windows<const LIMITS: usize>(&self, entry: &Entry<'_>) -> Option<Verdict> {
         let tick = if self.0.clock.is_none() { last_tick() } else { None };
-        let key = self.0.key(entry);
-        let mut shard = self.0.shards[key.shard].lock();
-        let slot = shard.slots.get_mut(key)?;
-        let now = tick
-            .filter(|tick| slot.state.is_steady::<LIMITS>(tick.0))
-            .unwrap_or_else(|| self.0.now());
-        let usages = slot.state.charge_open_windows::<LIMITS>(entry, now.0)?;
-        slot.rank_usages(Action::Charge, entry, None, &usages);
-        drop(shard);
-        Some(Verdict::charged(now.0, entry, usages))
+        self.0.charge_open_windows::<LIMITS>(entry, tick)
     }
 }
 
@@ -155,6 +146,24 @@ impl Store for MemoryStore {
 }
 
 impl Shared {
+    #[inline(always)]
+    fn charge_open_windows<const LIMITS: usize>(
+        &self,
+        entry: &Entry<'_>,
+        tick: Option<Timestamp>,
+    ) -> Option<Verdict> {
+        let key = self.key(entry);
+        let mut shard = self.shards[key.shard].lock();
+        let slot = shard.slots.get_mut(key)?;
+        let now = tick
+            .and_then(|tick| slot.state.steady_time::<LIMITS>(tick.0))
+            .unwrap_or_else(|| self.now().0);
+        let usages = slot.state.charge_open_windows::<LIMITS>(entry, now)?;
+        slot.rank_usages(Action::Charge, entry, None, &usages);
+        drop(shard);
+        Some(Verdict::charged(now, entry, usages))
+    }
+
     /// A keyed hash stands for the subject: its size is fixed, and no caller can aim at
     /// another's without the secret.
     #[inline(always)]

@@ -38,3 +38,36 @@ impl Shard {
         before - self.slots.len()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::slot::Slot;
+    use super::*;
+
+    fn add(shard: &mut Shard, random: &mut fastrand::Rng) {
+        shard.slots.insert(Slot::new(Key { shard: 0, hash: random.u64(..), check: 0 }));
+    }
+
+    #[test]
+    fn room_is_given_back_by_the_sweep_after_the_one_that_empties_it() {
+        let (mut shard, mut random) = (Shard::default(), fastrand::Rng::with_seed(1));
+        (0..1_000).for_each(|_| add(&mut shard, &mut random));
+        assert_eq!(shard.sweep(Timestamp::default()), 1_000);
+        assert!(shard.slots.capacity() >= 1_000);
+        shard.sweep(Timestamp::default());
+        assert_eq!(shard.slots.capacity(), 0);
+    }
+
+    #[test]
+    fn endless_eviction_crowds_no_part_of_the_table() {
+        let (mut shard, mut random) = (Shard::default(), fastrand::Rng::with_seed(1));
+        (0..4_000).for_each(|_| add(&mut shard, &mut random));
+        for _ in 0..40_000 {
+            assert!(shard.evict(Timestamp::default(), &[]));
+            add(&mut shard, &mut random);
+        }
+        let positions: Vec<_> = shard.slots.round_from(0).map(|(position, _)| position).collect();
+        let longest_run = positions.chunk_by(|a, b| a + 1 == *b).map(<[_]>::len).max();
+        assert!(longest_run < Some(400) && shard.slots.capacity() < 5_200, "{longest_run:?}");
+    }
+}

@@ -4,7 +4,7 @@
 //! slot's home; the slot is there, or in the unbroken run that follows.
 //!
 //! A general-purpose table reads an index before it reads a slot, which adds a third to the time
-//! of a decision. It also doubles as it grows, where this one stays 80 to 87% full.
+//! of a decision. It also doubles, where this one grows from seven eighths full to four fifths.
 
 use super::slot::{Key, Slot};
 
@@ -21,6 +21,11 @@ pub(super) struct Table {
 impl Table {
     pub(super) fn len(&self) -> usize {
         self.len
+    }
+
+    #[cfg(test)]
+    pub(super) fn capacity(&self) -> usize {
+        self.places.capacity()
     }
 
     #[inline(always)]
@@ -124,12 +129,6 @@ mod tests {
         Key { shard: 0, hash, check }
     }
 
-    fn filled(len: usize) -> Table {
-        let (mut table, mut random) = (Table::default(), fastrand::Rng::with_seed(1));
-        (0..len).for_each(|_| table.insert(Slot::new(key((random.u64(..), 0)))));
-        table
-    }
-
     #[test]
     fn it_holds_what_a_set_would_however_hashes_crowd() {
         // All over, all at the first home, all at the last, and few that differ.
@@ -160,19 +159,11 @@ mod tests {
     }
 
     #[test]
-    fn a_large_table_is_over_three_quarters_full_at_any_size() {
-        for len in (1_000..4_000).step_by(97) {
-            assert!(filled(len).places.capacity() * 3 < len * 4, "{len}");
+    fn a_large_table_is_over_three_quarters_full_as_it_grows() {
+        let (mut table, mut random) = (Table::default(), fastrand::Rng::with_seed(1));
+        for len in 1..20_000 {
+            table.insert(Slot::new(key((random.u64(..), 0))));
+            assert!(len < 1_000 || table.capacity() * 3 < len * 4, "{len}");
         }
-    }
-
-    #[test]
-    fn room_is_given_back_down_to_what_is_asked_for() {
-        let mut table = filled(1_000);
-        table.retain(|_| false);
-        table.shrink_to(1_000);
-        assert!(table.places.capacity() > 1_000);
-        table.shrink_to(0);
-        assert_eq!(table.places.capacity(), 0);
     }
 }

@@ -148,3 +148,19 @@ fn a_new_subject_that_is_not_charged_takes_no_place() {
     assert!(!charge(&store, &["exhausted", "new", "newer"], "1/minute").unwrap().is_admitted());
     assert_eq!(store.len(), 1);
 }
+
+#[test]
+fn a_tick_from_before_a_window_s_end_charges_nothing_after_it() {
+    let (store, clock) = store(10);
+    let (scope, limits) = (Scope::new("weir", "rule"), ["5/minute".parse().unwrap()]);
+    let opened = clock.now().0;
+    charge(&store, &["ann"], "5/minute").unwrap();
+    let charged_at = |tick: u64, now: u64| {
+        clock.set(Timestamp(opened + now));
+        let (entry, tick) = (Entry::new(&scope, "ann", &limits), Timestamp(opened + tick));
+        store.0.charge_open_windows::<1>(&entry, Some(tick)).map(|verdict| verdict.at - opened)
+    };
+    assert_eq!(charged_at(500_000, 504_000), Some(500_000));
+    assert_eq!(charged_at(998_000, 1_002_000), Some(1_002_000));
+    assert_eq!(charged_at(59_998_000, 60_002_000), None);
+}

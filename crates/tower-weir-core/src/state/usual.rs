@@ -24,13 +24,18 @@ impl State {
         }
     }
 
-    /// Whether `tick` can stand in for a time up to [`TICK_LAG`] later: at both, every window is
-    /// open, with as many seconds left.
+    /// A time that can stand for any from `tick` to [`TICK_LAG`] later, if all that while every
+    /// window is open with as many seconds left.
     #[inline(always)]
-    pub(crate) fn is_steady<const LIMITS: usize>(&self, tick: u64) -> bool {
-        let is_steady = |counter: &Counter| matches!(counter.level, Level::Window { ends, .. } if tick < ends && (ends - tick - 1) % SECOND >= TICK_LAG);
-        self.stamp <= tick
-            && self.counters.as_array::<LIMITS>().is_some_and(|all| all.iter().all(is_steady))
+    pub(crate) fn steady_time<const LIMITS: usize>(&self, tick: u64) -> Option<u64> {
+        let is_steady = |counter: &Counter| match counter.level {
+            Level::Window { ends, .. } => tick < ends && (ends - tick - 1) % SECOND >= TICK_LAG,
+            _ => false,
+        };
+        let counters: &[Counter; LIMITS] = self.counters.as_array()?;
+        // The last write may have read the exact time, and so be ahead of the tick.
+        (self.stamp <= tick + TICK_LAG && counters.iter().all(is_steady))
+            .then(|| tick.max(self.stamp))
     }
 
     /// For an entry with one or two limits.
@@ -108,7 +113,7 @@ mod tests {
 
     #[test]
     fn a_tick_stands_in_only_where_no_lag_could_change_a_decision_or_its_seconds() {
-        let (stamp, ends) = (10 * SECOND, [12 * SECOND + 300_000, 15 * SECOND]);
+        let (stamp, ends) = (10 * SECOND + 500_000, [12 * SECOND + 300_000, 15 * SECOND]);
         let mut state = State { stamp, ..State::default() };
         (0..)
             .zip(ends)
@@ -116,9 +121,13 @@ mod tests {
         let seconds_left = |now: u64| ends.map(|ends| ends.saturating_sub(now).div_ceil(SECOND));
         for step in (9 * SECOND..16 * SECOND).step_by(10_000) {
             for tick in [step - 1, step, step + 1] {
-                let expected = (stamp..ends[0]).contains(&tick)
+                let is_steady = (stamp - TICK_LAG..ends[0]).contains(&tick)
                     && seconds_left(tick) == seconds_left(tick + TICK_LAG);
-                assert_eq!(state.is_steady::<2>(tick), expected, "{tick}");
+                assert_eq!(
+                    state.steady_time::<2>(tick),
+                    is_steady.then(|| tick.max(stamp)),
+                    "{tick}"
+                );
             }
         }
     }

@@ -25,7 +25,7 @@ impl Receipt {
     }
 
     pub(crate) fn to_decision(&self) -> Decision {
-        let subject = Subject::of_ipv4(self.address);
+        let subject = Subject::of_dotted(self.address);
         Decision::of_charge(self.quota.clone(), subject, self.key_type, self.verdict.clone())
     }
 }

@@ -87,7 +87,7 @@ impl<'a> LimitStatus<'a> {
     }
 
     /// The time until [`reset_at`](Self::reset_at), on the store's clock. For a request admitted in
-    /// memory it can be some milliseconds long, though not when rounded up to seconds.
+    /// memory it can be some milliseconds too long, though not when rounded up to seconds.
     #[inline]
     pub fn reset_after(&self) -> Duration {
         self.resets_at().since(self.now)

@@ -122,7 +122,7 @@ impl Subject {
 
     /// The usual subject. It is put together in registers.
     #[inline(always)]
-    pub(crate) fn of_ipv4(address: Dotted) -> Self {
+    pub(crate) fn of_dotted(address: Dotted) -> Self {
         let (digits, mut bytes) = (u128::from_le_bytes(address.bytes), [0; _]);
         bytes[..16].copy_from_slice(
             &(digits << 24 | u128::from(u32::from_le_bytes(*b"ip:\0"))).to_le_bytes(),
@@ -135,7 +135,7 @@ impl Subject {
     pub(super) fn push_address(&mut self, address: Option<IpAddr>, prefixes: Prefixes) {
         match (&*self, address, prefixes.v4) {
             (Self::Short { len: 0, .. }, Some(IpAddr::V4(address)), 32) => {
-                *self = Self::of_ipv4(address.into())
+                *self = Self::of_dotted(address.into())
             }
             _ => self.push_network(address, prefixes),
         }

@@ -18,7 +18,7 @@ static X_FORWARDED_FOR: HeaderName = HeaderName::from_static(NAME);
 const MAX_ENTRIES: usize = 64;
 
 /// Looking at so many names is quicker than hashing one.
-const FEW_HEADERS: usize = 12;
+const FEW_HEADERS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
@@ -50,7 +50,7 @@ pub(crate) fn find(
 }
 
 /// The text of what `find` gives, if that is IPv4. To save parsing, it may instead be digits and
-/// dots that are no address, like `1.02.3`, and so the subject of no counter.
+/// dots that are no address, like `1.02.3`, for which no request ever opens a counter.
 #[inline(always)]
 pub(crate) fn find_dotted(
     settings: &ClientIp,

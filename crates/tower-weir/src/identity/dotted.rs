@@ -38,7 +38,8 @@ impl Dotted {
         let others = others << (8 * (16 - tail.len()));
         let len = tail.len().min(others.leading_zeros() as usize / 8);
         let bytes = text.checked_shr(8 * (tail.len() - len) as u32)?.to_le_bytes();
-        is_start_of_entry(&line[..line.len() - len]).then_some(Self { bytes, len: len as u8 })
+        (len > 0 && is_start_of_entry(&line[..line.len() - len]))
+            .then_some(Self { bytes, len: len as u8 })
     }
 }
 
@@ -101,7 +102,7 @@ mod tests {
                     let last = last.strip_prefix(b" ").filter(|_| last != line).unwrap_or(last);
                     let fits = last.len() <= 16 && last.iter().all(|b| b"0123456789.".contains(b));
                     let expected = (fits && !last.is_empty()).then(|| last.to_vec());
-                    let found = Dotted::last_of(&line).map(text).filter(|text| !text.is_empty());
+                    let found = Dotted::last_of(&line).map(text);
                     assert_eq!(found, expected, "{}", line.escape_ascii());
                 }
             }

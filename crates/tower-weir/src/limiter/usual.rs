@@ -61,7 +61,7 @@ impl Usual<'_> {
     #[inline(never)]
     fn admit_under<const LIMITS: usize>(&self, extensions: &mut Extensions) -> Option<Verdict> {
         let Self { memory, quota, key_type, meters, address } = *self;
-        let (rule, subject) = (&quota.rule.rule, Subject::of_ipv4(address));
+        let (rule, subject) = (&quota.rule.rule, Subject::of_dotted(address));
         let verdict = memory.charge_open_windows::<LIMITS>(&quota.entry(&subject, rule.cost))?;
 
         let (label, now) = (&quota.rule.key_types[key_type as usize], verdict.time());
