@@ -62,14 +62,17 @@ where
     fn call(&mut self, mut request: Request<ReqBody>) -> Self::Future {
         let active = self.placement.limiter.0.active.load();
         let head = RequestHead::from(&request);
-        let matches = active.select(&head, self.placement.rule.as_deref());
+        let mut matches = active.select(&head, self.placement.rule.as_deref());
+        let earlier = if matches.is_empty() { None } else { request.extensions().get() };
+        if let Some(earlier) = earlier {
+            matches.retain(|found| !active.has_met(found, earlier));
+        }
         if matches.is_empty() {
             return ResponseFuture::untouched(self.inner.call(request));
         }
-        if let [found] = matches[..]
-            && !may_trace()
-            && request.extensions().get::<Decision>().is_none()
-            && let Some(usual) = active.usual(&head, found)
+        let span = may_trace().then(span).flatten();
+        if let ([found], None, None) = (&matches[..], earlier, &span)
+            && let Some(usual) = active.usual(&head, *found)
             && let Some(verdict) = &usual.admit(request.extensions_mut())
         {
             return match usual.receipt(verdict) {
@@ -77,7 +80,7 @@ where
                 None => ResponseFuture::untouched(self.inner.call(request)),
             };
         }
-        self.decide(&active, request, matches)
+        self.decide(&active, request, matches, span)
     }
 }
 
@@ -88,21 +91,13 @@ impl<S: Clone> RateLimit<S> {
         &mut self,
         active: &Arc<Active>,
         request: Request<B>,
-        mut matches: Matches,
+        matches: Matches,
+        span: Option<Span>,
     ) -> ResponseFuture<S, B>
     where
         S: Service<Request<B>>,
     {
-        let head = RequestHead::from(&request);
-        let earlier = request.extensions().get::<Decision>();
-        if let Some(earlier) = earlier {
-            matches.retain(|found| !active.has_met(found, earlier));
-        }
-        if matches.is_empty() {
-            return ResponseFuture::untouched(self.inner.call(request));
-        }
-
-        let span = may_trace().then(span).flatten();
+        let (head, earlier) = (RequestHead::from(&request), request.extensions().get());
         let entered = span.as_ref().map(Span::enter);
         let mut decision = earlier.map(Decision::inherited).unwrap_or_default();
         let mut step = active.start(&Input::of(head, &matches), Action::Charge, &mut decision);
