@@ -26,6 +26,7 @@ fn draw_request(random: &mut fastrand::Rng) -> Request<()> {
         "10.20.3.4.",
         "x 10.20.3.4",
         "9.9.9.9,",
+        "9.9.9.9, 127.0.0.1",
         "2001:db8:1::1",
         "junk",
     ];
