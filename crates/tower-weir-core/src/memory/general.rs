@@ -43,8 +43,15 @@ impl<'a> Locked<'a> {
     }
 
     #[inline(always)]
-    fn slot(&mut self, key: Key) -> Option<&mut Slot> {
-        self.of(key).slots.get_mut(key)
+    fn positions(&mut self, keys: &[Key]) -> Few<Option<usize>> {
+        let mut positions = Few::new();
+        keys.iter().for_each(|key| positions.push(self.of(*key).slots.position(*key)));
+        positions
+    }
+
+    #[inline(always)]
+    fn slot(&mut self, key: Key, position: Option<usize>) -> Option<&mut Slot> {
+        self.of(key).slots.at(position?)
     }
 }
 
@@ -56,15 +63,14 @@ impl Shared {
         entries.iter().for_each(|entry| keys.push(self.key(entry)));
         let (keys, mut shards) = (&keys[..], Locked::new(self, &keys));
 
-        let (now, mut are_new) = (self.now(), Few::new());
-        keys.iter().for_each(|key| are_new.push(shards.slot(*key).is_none()));
+        let (now, mut positions) = (self.now(), shards.positions(keys));
         // A store that is nearly full may refuse a new subject, and then the others must stay as
         // they were. So their states are copied, unless places for all can be held beforehand.
-        let new = are_new.iter().filter(|is_new| **is_new).count();
+        let new = positions.iter().filter(|position| position.is_none()).count();
         let is_sure = new == 0 || self.reserve(new);
         let mut unused = if is_sure { new } else { 0 };
-        for key in keys {
-            states.push(match shards.slot(*key).map(|slot| &mut slot.state) {
+        for (key, position) in keys.iter().zip(&positions) {
+            states.push(match shards.slot(*key, *position).map(|slot| &mut slot.state) {
                 Some(state) if is_sure => std::mem::take(state),
                 state => state.cloned().unwrap_or_default(),
             });
@@ -75,7 +81,7 @@ impl Shared {
         // Shadows come last, so that none takes the last place from an entry that counts.
         for is_shadow in [false, true] {
             for (index, key) in keys.iter().enumerate() {
-                let needs_room = are_new[index] && !states[index].is_empty();
+                let needs_room = positions[index].is_none() && !states[index].is_empty();
                 if !needs_room || entries[index].is_shadow() != is_shadow {
                     continue;
                 }
@@ -93,8 +99,12 @@ impl Shared {
         if unused > 0 {
             self.len.fetch_sub(unused, Ordering::Relaxed);
         }
+        if new > 0 {
+            // Adding a subject moves others.
+            positions = shards.positions(keys);
+        }
         for (index, (key, verdict)) in keys.iter().zip(outcome.verdicts()).enumerate() {
-            if let Some(slot) = shards.slot(*key) {
+            if let Some(slot) = shards.slot(*key, positions[index]) {
                 std::mem::swap(&mut slot.state, &mut states[index]);
                 slot.rank(action, &entries[index], verdict);
             }

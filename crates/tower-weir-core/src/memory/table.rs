@@ -30,9 +30,20 @@ impl Table {
 
     #[inline(always)]
     pub(super) fn get_mut(&mut self, key: Key) -> Option<&mut Slot> {
+        self.at(self.position(key)?)
+    }
+
+    /// Where a key's slot is, until any slot is added or removed.
+    #[inline(always)]
+    pub(super) fn position(&self, key: Key) -> Option<usize> {
         let home = self.home(key.hash);
-        let run = self.places[home..].iter_mut().map_while(Option::as_mut);
-        run.take_while(|slot| slot.hash <= key.hash).find(|slot| slot.is(key))
+        let run = self.places[home..].iter().map_while(Option::as_ref);
+        Some(home + run.take_while(|slot| slot.hash <= key.hash).position(|slot| slot.is(key))?)
+    }
+
+    #[inline(always)]
+    pub(super) fn at(&mut self, position: usize) -> Option<&mut Slot> {
+        self.places.get_mut(position)?.as_mut()
     }
 
     /// Each slot and its position, once round from `start`.
