@@ -13,6 +13,7 @@ mod mistakes;
 mod nesting;
 mod paths;
 mod placement;
+mod reloading;
 mod settling;
 mod short_cut;
 mod spellings;

@@ -93,7 +93,7 @@ async fn it_changes_no_response_decision_or_metric() {
         ("", "key: ip, limit: 12/minute, refund_on: 2xx"),
         ("", "key: ip, limit: 6/minute, ban: {after: 2, within: 1m, for: 2m}"),
         ("default_tier: basic", "tiers: {basic: 12/minute, gold: 3/minute}"),
-        ("bypass: {ips: [1.2.3.4]}", "key: ip, limit: 12/minute"),
+        ("bypass: {ips: [10.20.3.4]}", "key: ip, limit: 12/minute"),
         ("client_ip: {trusted_proxies: [127.0.0.1, 203.0.0.0/8]}", "key: ip, limit: 12/minute"),
         ("response: {headers: []}", "key: ip, limit: 12/minute"),
         ("response: {headers: [legacy]}", "key: ip, limit: [12/minute, 20000/day]"),

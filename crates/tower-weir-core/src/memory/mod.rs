@@ -17,9 +17,7 @@ use siphasher::sip128::SipHasher13;
 use slot::Key;
 
 use crate::clock::last_tick;
-use crate::{
-    Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, Timestamp, Verdict,
-};
+use crate::{Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, Timestamp, Usage};
 
 /// Counters in this process's memory. Clones share them.
 ///
@@ -107,7 +105,10 @@ impl MemoryStore {
     /// open already. Changes nothing if it returns `None`.
     #[doc(hidden)]
     #[inline(always)]
-    pub fn charge_open_windows<const LIMITS: usize>(&self, entry: &Entry<'_>) -> Option<Verdict> {
+    pub fn charge_open_windows<const LIMITS: usize>(
+        &self,
+        entry: &Entry<'_>,
+    ) -> Option<(Timestamp, [Usage; LIMITS])> {
         let tick = if self.0.clock.is_none() { last_tick() } else { None };
         self.0.charge_open_windows::<LIMITS>(entry, tick)
     }
@@ -151,7 +152,7 @@ impl Shared {
         &self,
         entry: &Entry<'_>,
         tick: Option<Timestamp>,
-    ) -> Option<Verdict> {
+    ) -> Option<(Timestamp, [Usage; LIMITS])> {
         let key = self.key(entry);
         let mut shard = self.shards[key.shard].lock();
         let slot = shard.slots.get_mut(key)?;
@@ -160,8 +161,7 @@ impl Shared {
             .unwrap_or_else(|| self.now().0);
         let usages = slot.state.charge_open_windows::<LIMITS>(entry, now)?;
         slot.rank_usages(Action::Charge, entry, None, &usages);
-        drop(shard);
-        Some(Verdict::charged(now, entry, usages))
+        Some((Timestamp(now), usages))
     }
 
     /// A keyed hash stands for the subject: its size is fixed, and no caller can aim at

@@ -158,7 +158,7 @@ fn a_tick_from_before_a_window_s_end_charges_nothing_after_it() {
     let charged_at = |tick: u64, now: u64| {
         clock.set(Timestamp(opened + now));
         let (entry, tick) = (Entry::new(&scope, "ann", &limits), Timestamp(opened + tick));
-        store.0.charge_open_windows::<1>(&entry, Some(tick)).map(|verdict| verdict.at - opened)
+        store.0.charge_open_windows::<1>(&entry, Some(tick)).map(|(at, _)| at.0 - opened)
     };
     assert_eq!(charged_at(500_000, 504_000), Some(500_000));
     assert_eq!(charged_at(998_000, 1_002_000), Some(1_002_000));

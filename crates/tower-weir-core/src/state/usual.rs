@@ -7,19 +7,16 @@ use smallvec::SmallVec;
 use super::State;
 use super::counter::{Counter, Level};
 use crate::clock::{SECOND, TICK_LAG};
-use crate::{Algorithm, Entry, Limit, Usage, Verdict};
+use crate::{Algorithm, Entry, Limit, Timestamp, Usage, Verdict};
 
 impl State {
     /// Changes nothing if it returns `None`.
     #[inline(always)]
     pub(super) fn charge_usual(&mut self, entry: &Entry<'_>, now: u64) -> Option<Verdict> {
+        let (at, is_shadow) = (Timestamp(now), entry.is_shadow());
         match entry.limits().len() {
-            1 => self
-                .charge_open_windows::<1>(entry, now)
-                .map(|usages| Verdict::charged(now, entry, usages)),
-            2 => self
-                .charge_open_windows::<2>(entry, now)
-                .map(|usages| Verdict::charged(now, entry, usages)),
+            1 => Some(Verdict::charged(at, is_shadow, self.charge_open_windows::<1>(entry, now)?)),
+            2 => Some(Verdict::charged(at, is_shadow, self.charge_open_windows::<2>(entry, now)?)),
             _ => None,
         }
     }
@@ -70,14 +67,16 @@ impl State {
 }
 
 impl Verdict {
+    /// For tower-weir alone: the verdict on a charge to one or two open windows.
+    #[doc(hidden)]
     #[inline(always)]
-    pub(crate) fn charged<const LIMITS: usize>(
-        at: u64,
-        entry: &Entry<'_>,
+    pub fn charged<const LIMITS: usize>(
+        at: Timestamp,
+        is_shadow: bool,
         usages: [Usage; LIMITS],
     ) -> Self {
         let usages = SmallVec::from_buf_and_len([usages[0], usages[LIMITS - 1]], LIMITS);
-        Self { usages, charged: true, ..Self::new(at, entry.is_shadow(), None, true) }
+        Self { usages, charged: true, ..Self::new(at.0, is_shadow, None, true) }
     }
 }
 

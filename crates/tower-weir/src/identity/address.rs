@@ -49,8 +49,9 @@ pub(crate) fn find(
     }
 }
 
-/// The text of what `find` gives, if that is IPv4. To save parsing, it may instead be digits and
-/// dots that are no address, like `1.02.3`, for which no request ever opens a counter.
+/// The text of the IPv4 address that `find` gives, or `None` where that is not quick to tell. To
+/// save parsing, it may instead be digits and dots that are no address, like `1.02.3`, for which no
+/// request ever opens a counter.
 #[inline(always)]
 pub(crate) fn find_dotted(
     settings: &ClientIp,
@@ -59,9 +60,9 @@ pub(crate) fn find_dotted(
 ) -> Option<Dotted> {
     if !matches!(settings.trust, Trust::Listed(_))
         && is_trusted(settings, peer)
-        && let Some(client) = usual_line(settings, headers).and_then(Dotted::last_of)
+        && let Some(line) = usual_line(settings, headers)
     {
-        return Some(client);
+        return Dotted::last_of(line);
     }
     match find(settings, peer, headers).0? {
         IpAddr::V4(client) => Some(client.into()),

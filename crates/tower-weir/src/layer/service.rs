@@ -13,7 +13,7 @@ use tracing::{Instrument, Span};
 use super::future::Ruling;
 use super::{Placement, ResponseBody, ResponseFuture};
 use crate::identity::Input;
-use crate::limiter::{Active, Step};
+use crate::limiter::{Active, Admitted, Step};
 use crate::matching::Matches;
 use crate::{BoxFuture, Decision, RequestHead, response};
 
@@ -60,27 +60,30 @@ where
 
     #[inline]
     fn call(&mut self, mut request: Request<ReqBody>) -> Self::Future {
-        let active = self.placement.limiter.0.active.load();
+        let Self { inner, placement } = self;
+        let mut reader = placement.limiter.0.active.reader();
+        let active = reader.get();
         let head = RequestHead::from(&request);
-        let mut matches = active.select(&head, self.placement.rule.as_deref());
+        let mut matches = active.select(&head, placement.rule.as_deref());
         let earlier = if matches.is_empty() { None } else { request.extensions().get() };
         if let Some(earlier) = earlier {
             matches.retain(|found| !active.has_met(found, earlier));
         }
         if matches.is_empty() {
-            return ResponseFuture::untouched(self.inner.call(request));
+            return ResponseFuture::untouched(inner.call(request));
         }
         let span = may_trace().then(span).flatten();
+
         if let ([found], None, None) = (&matches[..], earlier, &span)
             && let Some(usual) = active.usual(&head, *found)
-            && let Some(verdict) = &usual.admit(request.extensions_mut())
+            && let Some(Admitted(receipt)) = usual.admit(request.extensions_mut())
         {
-            return match usual.receipt(verdict) {
-                Some(receipt) => ResponseFuture::with_receipt(self.inner.call(request), receipt),
-                None => ResponseFuture::untouched(self.inner.call(request)),
+            return match receipt {
+                Some(receipt) => ResponseFuture::with_receipt(inner.call(request), receipt),
+                None => ResponseFuture::untouched(inner.call(request)),
             };
         }
-        self.decide(&active, request, matches, span)
+        Self::decide(inner, active, request, matches, span)
     }
 }
 
@@ -88,7 +91,7 @@ impl<S: Clone> RateLimit<S> {
     /// The general way. It is kept apart, since its large frame would slow every other request.
     #[inline(never)]
     fn decide<B>(
-        &mut self,
+        inner: &mut S,
         active: &Arc<Active>,
         request: Request<B>,
         matches: Matches,
@@ -104,7 +107,7 @@ impl<S: Clone> RateLimit<S> {
         drop(entered);
         if let Step::Nothing = step {
             span.inspect(|span| record(span, &decision));
-            return ResponseFuture::admitted(&mut self.inner, request, decision);
+            return ResponseFuture::admitted(inner, request, decision);
         }
 
         let (active, (parts, body), is_traced) =
@@ -129,8 +132,8 @@ impl<S: Clone> RateLimit<S> {
             None => Box::pin(rest),
         };
         // The instance that was polled ready is the one to call, so the clone stays behind.
-        let clone = self.inner.clone();
-        ResponseFuture::deciding(ruling, std::mem::replace(&mut self.inner, clone), body)
+        let clone = inner.clone();
+        ResponseFuture::deciding(ruling, std::mem::replace(inner, clone), body)
     }
 }
 

@@ -6,13 +6,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http::Response;
 use serde::Serialize;
 use tower_weir_core::{Clock, MemoryStore, Store, SystemClock};
 
 use super::active::unregistered;
+use super::current::Current;
 use super::{Active, Limiter, NearLimit, Parts, Shared, near_limit};
 use crate::audit::{AuditSink, Auditor, ErasedSink, TracingSink};
 use crate::decision::{Backend, CostFn};
@@ -207,7 +207,7 @@ impl LimiterBuilder {
 
         metrics::describe();
         let limiter = Limiter(Arc::new(Shared {
-            active: ArcSwap::from_pointee(active),
+            active: Current::new(active),
             parts,
             attached: Default::default(),
         }));

@@ -88,7 +88,7 @@ impl Limiter {
         call: &Call<'_>,
         action: Action,
     ) -> Result<(Decision, Option<StoreError>), CallError> {
-        let active = self.0.active.load_full();
+        let active = self.0.active.get();
         let mut matches = Matches::new();
         for rule in call.rules() {
             let found = active

@@ -60,7 +60,7 @@ impl Limiter {
     /// Takes a request through matching, identity and planning as [`layer`](Self::layer) would,
     /// and stops before the store.
     pub async fn explain<'a>(&self, request: impl Into<RequestHead<'a>>) -> Explanation {
-        let (active, head) = (self.0.active.load_full(), request.into());
+        let (active, head) = (self.0.active.get(), request.into());
         let matches = active.select(&head, None);
         let (input, settings) = (Input::of(head, &matches), &active.policy.settings);
         let who =

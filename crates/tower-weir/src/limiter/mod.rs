@@ -3,6 +3,7 @@
 mod active;
 mod builder;
 mod call;
+mod current;
 mod direct;
 mod explain;
 mod flow;
@@ -20,14 +21,15 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 pub(crate) use active::Active;
-use arc_swap::ArcSwap;
 pub use builder::LimiterBuilder;
 pub use call::{Call, CallError};
+use current::Current;
 pub use explain::Explanation;
 pub(crate) use flow::Step;
 pub use near_limit::NearLimit;
 use parking_lot::Mutex;
 use tower_weir_core::Health;
+pub(crate) use usual::Admitted;
 
 use crate::Policy;
 use crate::audit::Auditor;
@@ -61,7 +63,7 @@ use crate::response::Renderer;
 pub struct Limiter(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
-    pub(crate) active: ArcSwap<Active>,
+    pub(crate) active: Current,
     parts: Arc<Parts>,
     /// The names of the rules that layers are attached to. Also held while reloading.
     attached: Mutex<Vec<Weak<str>>>,
@@ -86,7 +88,7 @@ impl Limiter {
 
     /// The policy in force.
     pub fn policy(&self) -> Policy {
-        self.0.active.load().policy.clone()
+        self.0.active.get().policy.clone()
     }
 
     /// Whether the store can be reached, for a readiness probe. It takes no round trip.

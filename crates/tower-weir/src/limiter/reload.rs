@@ -39,13 +39,13 @@ impl Limiter {
     /// Logs and measures only a success, so that it can be tried again and again.
     pub(super) fn install(&self, policy: Policy) -> Result<(), PolicyError> {
         let attached = self.0.attached.lock();
-        let active = Active::new(policy, &self.0.parts, Some(&self.0.active.load()))?;
+        let active = Active::new(policy, &self.0.parts, Some(&self.0.active.get()))?;
         let mut needed = attached.iter().filter_map(Weak::upgrade);
         if let Some(rule) = needed.find(|rule| active.position(rule).is_none()) {
             return Err(active.lacks(&rule, "a layer is attached to"));
         }
         let rules = active.policy.rules().len();
-        self.0.active.store(Arc::new(active));
+        self.0.active.set(active);
         metrics::reload(true);
         tracing::info!(rules, "the rate-limit policy was reloaded");
         Ok(())
@@ -54,7 +54,7 @@ impl Limiter {
     /// Keeps a rule from being reloaded away for as long as the returned name is held.
     pub(crate) fn attach(&self, rule: &str) -> Result<Arc<str>, PolicyError> {
         let mut attached = self.0.attached.lock();
-        let active = self.0.active.load();
+        let active = self.0.active.get();
         active.position(rule).ok_or_else(|| active.lacks(rule, "the code attaches a layer to"))?;
         let name = Arc::from(rule.to_ascii_lowercase());
         attached.retain(|name| name.strong_count() > 0);

@@ -47,7 +47,7 @@ impl Limiter {
     }
 
     async fn usage(&self, parts: &Parts) -> Response {
-        let (active, head) = (self.0.active.load_full(), RequestHead::from(parts));
+        let (active, head) = (self.0.active.get(), RequestHead::from(parts));
         // A rule's own cost is that of its routes, and a function for it may not expect this one.
         let input = Input { cost: Some(1), ..Input::of(head, &[]) };
         let timeout = active.policy.settings.store_timeout;

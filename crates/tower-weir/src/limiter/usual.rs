@@ -35,11 +35,14 @@ impl Active {
     }
 }
 
+/// A request that has been charged, with a receipt if its response is to get headers.
+pub(crate) struct Admitted(pub(crate) Option<Receipt>);
+
 impl Usual<'_> {
     /// Charges the request and leaves its decision in `extensions`, which must hold none yet.
     /// Changes nothing if it returns `None`.
     #[inline(always)]
-    pub(crate) fn admit(&self, extensions: &mut Extensions) -> Option<Verdict> {
+    pub(crate) fn admit(&self, extensions: &mut Extensions) -> Option<Admitted> {
         match self.quota.limits.len() {
             1 => self.admit_under::<1>(extensions),
             2 => self.admit_under::<2>(extensions),
@@ -47,32 +50,25 @@ impl Usual<'_> {
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn receipt(&self, verdict: &Verdict) -> Option<Receipt> {
-        let Self { quota, key_type, address, .. } = *self;
-        quota.rule.headers.any().then(|| Receipt {
-            quota: quota.clone(),
-            address,
-            key_type,
-            verdict: verdict.clone(),
-        })
-    }
-
     #[inline(never)]
-    fn admit_under<const LIMITS: usize>(&self, extensions: &mut Extensions) -> Option<Verdict> {
+    fn admit_under<const LIMITS: usize>(&self, extensions: &mut Extensions) -> Option<Admitted> {
         let Self { memory, quota, key_type, meters, address } = *self;
         let (rule, subject) = (&quota.rule.rule, Subject::of_dotted(address));
-        let verdict = memory.charge_open_windows::<LIMITS>(&quota.entry(&subject, rule.cost))?;
+        let (now, usages) =
+            memory.charge_open_windows::<LIMITS>(&quota.entry(&subject, rule.cost))?;
 
-        let (label, now) = (&quota.rule.key_types[key_type as usize], verdict.time());
+        let label = &quota.rule.key_types[key_type as usize];
         meters.of_key_type(&rule.name, rule.shadow, key_type as usize, label).allowed.increment(1);
         meters.of_rule(&rule.name, rule.floor).sample_remaining(now, || {
-            let usages = quota.limits.iter().zip(verdict.usages());
+            let usages = quota.limits.iter().zip(usages);
             usages.map(|(limit, usage)| limit.capacity() - usage.used()).min()
         });
+        // Making it twice is quicker than copying it.
+        let verdict = || Verdict::charged(now, rule.shadow, usages);
         _ = extensions.get_or_insert_with(|| {
-            Decision::of_charge(quota.clone(), subject, key_type, verdict.clone())
+            Decision::of_charge(quota.clone(), subject, key_type, verdict())
         });
-        Some(verdict)
+        let receipt = || Receipt { quota: quota.clone(), verdict: verdict(), address, key_type };
+        Some(Admitted(quota.rule.headers.any().then(receipt)))
     }
 }

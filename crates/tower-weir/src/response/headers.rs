@@ -146,12 +146,18 @@ fn number(value: u64) -> HeaderValue {
         Ok(text) => text,
         Err(_) => unreachable!(),
     };
-    if value >= 10_000 {
-        return value.into();
+    // `from_static` checks each byte, which is quicker where their number is fixed.
+    let last = |width: usize| {
+        let end = 4 * (value as usize + 1);
+        HeaderValue::from_static(&TEXT[end - width..end])
+    };
+    match value {
+        0..10 => last(1),
+        10..100 => last(2),
+        100..1_000 => last(3),
+        1_000..10_000 => last(4),
+        _ => value.into(),
     }
-    let width = 1 + [10, 100, 1_000].iter().filter(|power| value >= **power).count();
-    let end = 4 * (value as usize + 1);
-    HeaderValue::from_static(&TEXT[end - width..end])
 }
 
 #[cfg(test)]
