@@ -6,8 +6,9 @@ use std::process::ExitCode;
 
 use sections::{identity, memory, redis, scale, server};
 
-const SECTIONS: [(&str, fn()); 13] = [
+const SECTIONS: [(&str, fn()); 14] = [
     ("memory", memory::added_time),
+    ("digits", memory::large_limit),
     ("traffic", memory::other_traffic),
     ("rules", memory::many_rules),
     ("threads", memory::two_threads),

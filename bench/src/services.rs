@@ -95,17 +95,18 @@ pub fn weir(builder: LimiterBuilder) -> tower_weir::layer::RateLimit<Bare> {
 }
 
 macro_rules! governor {
-    ($($option:ident)?) => {{
+    ($burst:expr $(, $option:ident)?) => {{
         let mut config = GovernorConfigBuilder::default();
-        let mut config = config.per_millisecond(60).burst_size(1_000_000_000).key_extractor(SmartIpKeyExtractor)$(.$option())?;
+        let mut config = config.per_millisecond(60).burst_size($burst).key_extractor(SmartIpKeyExtractor)$(.$option())?;
         GovernorLayer::new(config.finish().expect("a valid quota")).layer(Bare)
     }};
 }
 
 pub fn governor() -> impl Contender + Sync {
-    governor!()
+    governor!(1_000_000_000)
 }
 
-pub fn governor_with_headers() -> impl Contender {
-    governor!(use_headers)
+/// `limit` is what its headers show, which takes longer the more digits it has.
+pub fn governor_with_headers(limit: u32) -> impl Contender {
+    governor!(limit, use_headers)
 }

@@ -14,7 +14,8 @@ use weir_bench::services::{
 
 const ROUNDS: usize = 41;
 
-const ROOMY: &str = "5000/minute";
+/// Requests a minute, which no subject reaches.
+const ROOMY: u32 = 5_000;
 
 /// Nanoseconds a request. Requests are made a few at a time, outside the timing, so that they are
 /// as fresh in the cache as a server's would be.
@@ -39,11 +40,11 @@ fn compare(work: &str, ours: &Samples, theirs: &Samples, target: Target) {
 }
 
 pub fn added_time() {
-    let [plain, legacy, both, measured] =
-        ["", "legacy", "ietf, legacy", ""].map(|headers| weir(limiter(&one_rule(headers, ROOMY))));
+    let [plain, legacy, both, measured] = ["", "legacy", "ietf, legacy", ""]
+        .map(|headers| weir(limiter(&one_rule(headers, &format!("{ROOMY}/minute")))));
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || call_now(&measured, request("/", 0)));
-    let (governor, governor_with_headers) = (governor(), governor_with_headers());
+    let (governor, governor_with_headers) = (governor(), governor_with_headers(ROOMY));
     let [bare, added @ ..] = interleave(
         ROUNDS,
         [
@@ -68,6 +69,25 @@ pub fn added_time() {
         Target::AtMost(0.8),
     );
     compare("With both families, against its headers", &both, &governor_with_headers, Target::None);
+}
+
+/// From 10,000 on, a number in a header is no longer taken from a table.
+pub fn large_limit() {
+    let ours = weir(limiter(&one_rule("legacy", "1000000/minute")));
+    let governor = governor_with_headers(1_000_000);
+    let [bare, ours, governor] = interleave(
+        ROUNDS,
+        [&mut || time_subjects(&Bare), &mut || time_subjects(&ours), &mut || {
+            time_subjects(&governor)
+        }],
+    )
+    .map(Samples::from_iter);
+    compare(
+        "The `legacy` row with a limit of a million, not 5,000",
+        &ours.less(&bare),
+        &governor.less(&bare),
+        Target::None,
+    );
 }
 
 /// The first row again, under other traffic.
@@ -102,7 +122,7 @@ pub fn many_rules() {
     // Requests go to every rule, and to as many counters in both policies.
     let [mut few, mut many] = [10, 1_000].map(|rules| {
         let rule = |n| {
-            format!("- {{name: r{n}, match: 'GET /api/r{n:03}/{{id}}', key: ip, limit: {ROOMY}}}\n")
+            format!("- {{name: r{n}, match: 'GET /api/r{n:03}/{{id}}', key: ip, limit: {ROOMY}/minute}}\n")
         };
         let service =
             weir(limiter(&format!("rules:\n{}", (0..rules).map(rule).collect::<String>())));

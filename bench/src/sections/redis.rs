@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::runtime::Runtime;
 use tower_weir::RedisStore;
 use weir_bench::report::{Samples, Target, interleave, row};
@@ -167,17 +168,22 @@ pub fn flood() {
     runtime
         .block_on(tower::ServiceExt::oneshot(fresh(), weir_bench::services::request("/", 0)))
         .expect("a response");
-    let [runs] = interleave(3, [&mut || load.run(&fresh())]);
-    // Each request in a call takes at least this much of it, so the share is an upper bound.
-    let least_bytes = 7.0;
-    let share = runs.iter().map(|run| 100.0 * run.bytes / least_bytes / run.decisions).collect();
-    let detail = format!(
-        "of {:.0}k a second, as an upper bound from the bytes that Redis saw",
-        rate(&runs).median() / 1e3
-    );
+    // Like requests travel as one, so Redis cannot count them. Each one that waits for it is timed.
+    let mut round = || {
+        let recorder = PrometheusBuilder::new().build_recorder();
+        let run = metrics::with_local_recorder(&recorder, || load.run(&fresh()));
+        let text = recorder.handle().render();
+        let sent =
+            text.lines().find_map(|line| line.strip_prefix("rate_store_latency_seconds_count "));
+        let sent: f64 = sent.and_then(|sent| sent.parse().ok()).expect("a count");
+        (100.0 * sent / run.decisions, run)
+    };
+    let [rounds] = interleave(3, [&mut round]);
+    let (share, runs): (Vec<_>, Vec<_>) = rounds.into_iter().unzip();
+    let detail = format!("of {:.0}k a second", rate(&runs).median() / 1e3);
     row(
         "A flood from a denied subject: share that reaches Redis",
-        &share,
+        &Samples::from_iter(share),
         "%",
         Target::AtMost(1.0),
         detail,
@@ -202,16 +208,20 @@ pub fn algorithms() {
         redis.command(&["SLOWLOG", "RESET"]);
         let [runs] = interleave(3, [&mut || load.run(&service)]);
         let log = redis.command(&["SLOWLOG", "GET", "20000"]);
-        let held: Samples =
-            log.array().iter().map(|entry| entry.array()[2].int() as f64 / 1e3).collect();
+        // The log also has the commands that scripts ran.
+        let entries = log.array().iter().map(|entry| entry.array());
+        let calls =
+            entries.filter(|entry| entry[3].array()[0].text().eq_ignore_ascii_case("evalsha"));
+        let held: Samples = calls.map(|entry| entry[2].int() as f64 / 1e3).collect();
         let detail = format!(
-            "99th percentile {:.2} ms; {:.1} µs of Redis CPU per decision",
-            held.quantile(0.99),
+            "median {:.2} ms, longest {:.1} ms; {:.1} µs of Redis CPU per decision",
+            held.median(),
+            held.quantile(1.0),
             cpu(&runs).median()
         );
         row(
-            &format!("A full batch holds Redis for, two `{algorithm}` limits"),
-            &held,
+            &format!("p99 of a script call under full load, two `{algorithm}` limits"),
+            &Samples::from_iter([held.quantile(0.99)]),
             "ms",
             Target::AtMost(1.0),
             detail,
