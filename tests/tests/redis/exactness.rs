@@ -2,12 +2,13 @@
 
 use std::time::{Duration, SystemTime};
 
+use futures_util::future::join_all;
 use tower_weir::audit::AuditEvent;
 use tower_weir::store::{Clock, SystemClock};
 use tower_weir::{Call, Caller};
 use weir_tests::{Client, Cluster, Nginx, Redis, Request, Weir, count_status, eventually_async};
 
-use crate::support::{denials, limiter, policy_text, records, used};
+use crate::support::{check, denials, limiter, policy_text, records, used};
 
 #[tokio::test]
 async fn two_processes_behind_nginx_pass_exactly_the_limit_and_audit_the_rest() {
@@ -90,6 +91,20 @@ async fn hosts_whose_clocks_differ_by_a_minute_decide_as_one() {
         let skew = Duration::from_secs(ahead.unsigned_abs());
         let true_time = if ahead < 0 { time + skew } else { time - skew };
         assert!(run.contains(&true_time), "{time:?} is not {ahead} s from {run:?}");
+    }
+}
+
+#[tokio::test]
+async fn requests_that_wait_together_share_script_calls_of_bounded_size() {
+    for (algorithm, most_in_a_call) in [("fixed", 120), ("sliding", 27)] {
+        let redis = Redis::start();
+        let rule = format!("{{name: r, limit: 1/hour, algorithm: {algorithm}}}");
+        let limiter = limiter(redis.url(), &rule).await;
+        let charge = async |user| check(&limiter, "r", &format!("user:{user}")).await.is_allowed();
+        assert_eq!(join_all((0..1_200).map(charge)).await, [true; 1_200]);
+        // A call reads all its keys with one `MGET`.
+        let calls = redis.calls("mget");
+        assert!((1_200 / most_in_a_call..120).contains(&calls), "{algorithm}: {calls}");
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
+use metrics_exporter_prometheus::PrometheusBuilder;
 use tower_weir::store::FakeClock;
 use tower_weir::{Call, Limiter, Reason};
 use weir_tests::{Redis, Request, Weir, count_status};
@@ -32,7 +34,27 @@ async fn under_a_hundredth_of_a_flood_reaches_redis() {
 }
 
 #[tokio::test]
-async fn under_a_hundredth_of_a_concurrent_flood_over_http_reaches_redis() {
+async fn under_a_hundredth_of_a_concurrent_flood_reaches_redis() {
+    let (redis, recorder) = (Redis::start(), PrometheusBuilder::new().build_recorder());
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    let limiter = limiter(redis.url(), RULE).await;
+    assert_eq!(refusal(&limiter, "r", "user:a").await, None);
+    let caller = async |_| {
+        for _ in 0..1_250 {
+            flood(&limiter, 1, Reason::LimitExceeded).await;
+            tokio::task::yield_now().await;
+        }
+    };
+    join_all((0..16).map(caller)).await;
+    // Like requests travel as one, so Redis cannot count them. Each one that waits for it is timed.
+    let metrics = recorder.handle().render();
+    let sent =
+        metrics.lines().find_map(|line| line.strip_prefix("rate_store_latency_seconds_count "));
+    assert!((16..200).contains(&sent.unwrap().parse::<u32>().unwrap()), "{sent:?} of 20,000");
+}
+
+#[tokio::test]
+async fn a_concurrent_flood_over_http_makes_few_script_calls() {
     let redis = Redis::start();
     let policy = policy_text("{name: all, match: '*', key: ip, limit: 1/hour}");
     let weir = Weir::builder().policy(policy).redis(redis.url()).start();

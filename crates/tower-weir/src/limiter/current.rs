@@ -60,3 +60,20 @@ impl Drop for Reader<'_> {
         self.kept.set(self.cache.take());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::Rule;
+    use crate::{Limiter, Policy};
+
+    #[test]
+    fn a_replaced_policy_is_freed_at_the_thread_s_next_request() {
+        let policy = Policy::builder().rule(Rule::new("r").limit("1/hour")).build().unwrap();
+        let limiter = Limiter::builder(policy.clone()).build().unwrap();
+        let read = || Arc::downgrade(limiter.0.active.reader().get());
+        let old = read();
+        limiter.reload(policy).unwrap();
+        assert_eq!((read().strong_count(), old.strong_count()), (2, 0));
+    }
+}
