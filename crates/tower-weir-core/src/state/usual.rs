@@ -75,6 +75,7 @@ impl Verdict {
         is_shadow: bool,
         usages: [Usage; LIMITS],
     ) -> Self {
+        const { assert!(matches!(LIMITS, 1 | 2)) };
         let usages = SmallVec::from_buf_and_len([usages[0], usages[LIMITS - 1]], LIMITS);
         Self { usages, charged: true, ..Self::new(at.0, is_shadow, None, true) }
     }

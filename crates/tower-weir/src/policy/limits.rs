@@ -16,6 +16,7 @@ mod sealed {
 
     pub trait Sealed {
         /// `None` stands for `unlimited`.
+        #[doc(hidden)]
         fn add_to(self, limits: &mut Vec<Option<Limit>>) -> Result<(), String>;
     }
 
