@@ -141,9 +141,11 @@ pub fn one_caller() {
     let trips =
         ours.iter().map(|run| run.script_calls / run.decisions).collect::<Samples>().median();
     let detail = format!(
-        "{:.1} µs against {:.1} µs; {trips:.2} round trips",
+        "{:.1} µs against {:.1} µs, of which Redis CPU {:.1} against {:.1}; {trips:.2} round trips",
         1e6 / rate(&ours).median(),
-        1e6 / rate(&script).median()
+        1e6 / rate(&script).median(),
+        cpu(&ours).median(),
+        cpu(&script).median()
     );
     row(
         "Redis, one caller: latency",
