@@ -4,6 +4,8 @@ use axum::{Router, routing};
 use serde_json::json;
 use tower::Layer;
 use tower_http::normalize_path::NormalizePathLayer;
+use tower_weir::Policy;
+use tower_weir::policy::Rule;
 use weir_tests::{Request, count_status};
 
 use crate::support::*;
@@ -138,5 +140,35 @@ async fn every_rule_that_matches_applies() {
         let mut charged = Vec::from_iter(seen["used"].as_object().unwrap().keys());
         charged.sort();
         assert_eq!(charged, rules, "{request:?}");
+    }
+}
+
+#[tokio::test]
+async fn doubled_braces_mean_what_they_do_to_axum() {
+    for (template, routed) in [
+        ("/{{id}}", &["/{id}"][..]),
+        ("/{id}}}", &["/7", "/7}", "/{7", "/{id}", "/a{b7"]),
+        ("/{{{id}", &["/{7", "/{id}"]),
+        ("/{{{id}}}", &["/{7", "/{id}"]),
+        ("/a{{b{id}", &["/a{b7"]),
+        ("/{*rest}}}", &["/7", "/7}", "/{7", "/{id}", "/a{b7"]),
+    ] {
+        let yaml = format!("rules: [{{name: r, match: '{template}', limit: 9/minute}}]");
+        let layer = Stage::memory().limiter(&yaml).await.layer();
+        let app = App::new(Router::new().route(template, routing::get(echo)).layer(layer)).await;
+        for path in ["/7", "/7}", "/{7", "/{id}", "/a{b7"] {
+            let response = app.send(get(path)).await;
+            let seen = (response.status == 200, response.header("x-ratelimit-limit").is_some());
+            assert_eq!(seen, (routed.contains(&path), routed.contains(&path)), "{template} {path}");
+        }
+    }
+}
+
+#[test]
+fn a_brace_without_its_pair_is_refused() {
+    for template in ["/}{{}", "/{id}}", "/{{id}", "/a}", "/{a}{b}", "/{}"] {
+        let rule = Rule::new("r").matches(template).limit("1/minute");
+        let error = Policy::builder().rule(rule).build().unwrap_err().to_string();
+        assert!(error.contains("is not a parameter"), "{template}: {error}");
     }
 }

@@ -282,26 +282,32 @@ fn parse_path(path: &str) -> Result<Vec<Segment>, String> {
 }
 
 fn parse_segment(text: &str) -> Result<Segment, String> {
-    let unescape = |text: &str| {
-        let has_lone_brace = text.replace("{{", "").replace("}}", "").contains(['{', '}']);
-        (!has_lone_brace).then(|| text.replace("{{", "{").replace("}}", "}"))
-    };
-    let parameter = || {
-        let (prefix, rest) = text.split_once('{')?;
-        let (name, suffix) = rest.split_once('}')?;
-        let is_name = |name: &str| !name.is_empty() && !name.contains(['{', '*', ':']);
-        match name.strip_prefix('*') {
-            Some(name) => (is_name(name) && prefix.is_empty() && suffix.is_empty())
-                .then(|| Segment::Rest(name.into())),
-            None if is_name(name) => Some(Segment::Param {
-                prefix: unescape(prefix)?,
-                name: name.into(),
-                suffix: unescape(suffix)?,
-            }),
-            None => None,
+    // As in Axum's router, doubled braces pair up from the left and are text, even inside a name.
+    let (mut braces, mut parts, mut part) = (String::new(), Vec::new(), String::new());
+    let mut chars = text.chars().peekable();
+    while let Some(c) = chars.next() {
+        if matches!(c, '{' | '}') && chars.next_if_eq(&c).is_none() {
+            braces.push(c);
+            parts.push(std::mem::take(&mut part));
+        } else {
+            part.push(c);
         }
+    }
+    let is_name = |name: &str| !name.is_empty() && !name.contains(['*', ':']);
+    let segment = match (braces.as_str(), &parts[..]) {
+        ("", _) => Some(Segment::Literal(part)),
+        ("{}", [prefix, name]) => match name.strip_prefix('*') {
+            Some(name) => (is_name(name) && prefix.is_empty() && part.is_empty())
+                .then(|| Segment::Rest(name.into())),
+            None => is_name(name).then(|| Segment::Param {
+                prefix: prefix.clone(),
+                name: name.clone(),
+                suffix: part,
+            }),
+        },
+        _ => None,
     };
-    unescape(text).map(Segment::Literal).or_else(parameter).ok_or_else(|| {
+    segment.ok_or_else(|| {
         format!("`{text}` is not a parameter; write one `{{name}}` to a segment, or `{{*rest}}` as a whole last segment")
     })
 }
