@@ -6,8 +6,9 @@ use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 
+use super::fault::Fault;
 use super::tree::{Node, Value};
-use super::{Fault, Problem};
+use crate::policy::Problem;
 
 /// Every field below has the name in its path, so a long one would take memory many times over.
 const MAX_NAME: usize = 100;

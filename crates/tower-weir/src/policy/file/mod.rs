@@ -1,6 +1,8 @@
 //! Policy files: bytes to `text`, text to a `tree` that knows its lines, and the tree to the
 //! builder's calls in `settings` and `rule`.
 
+mod choices;
+mod fault;
 mod field;
 mod rule;
 mod settings;
@@ -14,9 +16,6 @@ use std::path::Path;
 use super::{Origin, Policy, PolicyError, Problem};
 
 const MAX_BYTES: usize = 8 << 20;
-
-/// A mistake, and its line.
-type Fault = (usize, Problem);
 
 impl Policy {
     /// Reads a YAML or JSON file, in UTF-8 or UTF-16. Needs the `yaml` feature.

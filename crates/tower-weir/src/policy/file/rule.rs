@@ -2,9 +2,9 @@
 
 use tower_weir_core::{Algorithm, Ban, Limit};
 
-use super::Fault;
+use super::choices::{BODIES, ON_STORE_ERROR};
+use super::fault::Fault;
 use super::field::Field;
-use super::settings::{BODIES, ON_STORE_ERROR};
 use crate::policy::statuses::Statuses;
 use crate::policy::{KeyPart, OnMissing, Pattern, Rule, limits};
 

@@ -1,22 +1,11 @@
 //! The fields of a policy file outside its rules.
 
+use super::choices::{BODIES, ON_STORE_ERROR};
+use super::fault::Fault;
 use super::field::Field;
-use super::{Fault, rule};
+use super::rule;
 use crate::policy::client_ip::network;
-use crate::policy::{
-    BodyFormat, Bypass, ClientIp, HeaderFamily, Identity, Jwt, OnStoreError, Policy, PolicyBuilder,
-};
-
-pub(super) const BODIES: [(&str, BodyFormat); 5] = [
-    ("contract", BodyFormat::Contract),
-    ("envelope", BodyFormat::Envelope),
-    ("flat", BodyFormat::Flat),
-    ("problem", BodyFormat::Problem),
-    ("graphql", BodyFormat::Graphql),
-];
-
-pub(super) const ON_STORE_ERROR: [(&str, OnStoreError); 3] =
-    [("deny", OnStoreError::Deny), ("allow", OnStoreError::Allow), ("local", OnStoreError::Local)];
+use crate::policy::{Bypass, ClientIp, HeaderFamily, Identity, Jwt, Policy, PolicyBuilder};
 
 pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
     // A later version may have any fields, so the version is the first thing to complain of.

@@ -1,6 +1,7 @@
 //! A file's bytes as text, in the encodings that editors save.
 
-use super::{Fault, Problem};
+use super::fault::Fault;
+use crate::policy::Problem;
 
 pub(super) fn decode(bytes: &[u8]) -> Result<String, Fault> {
     // Without a byte-order mark, UTF-16 shows in the zero half of its first, ASCII, character.

@@ -7,7 +7,8 @@ use std::rc::Rc;
 
 use granit_parser::{Event, Parser, ScalarStyle, ScanError};
 
-use super::{Fault, Problem};
+use super::fault::Fault;
+use crate::policy::Problem;
 
 const MAX_DEPTH: usize = 16;
 /// The most that following its aliases may add to a document.
