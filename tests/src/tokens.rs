@@ -9,6 +9,9 @@ use josekit::{
 };
 use serde_json::{Value, json};
 
+use crate::process::{temp_dir, write_file};
+use crate::{program, run};
+
 /// A signing key.
 #[derive(Debug)]
 pub struct Signer {
@@ -87,6 +90,25 @@ impl Signer {
     /// The public key, as `BEGIN PUBLIC KEY`.
     pub fn public_pem(&self) -> String {
         String::from_utf8(self.pair().to_pem_public_key()).expect("PEM is ASCII")
+    }
+
+    /// An X.509 certificate for the public key, in PEM form, signed by the key of `authority`.
+    pub fn certificate(&self, authority: &Self) -> String {
+        let dir = temp_dir();
+        let private = |signer: &Self| signer.pair().to_pem_private_key();
+        write_file(&dir, "own.key", private(self));
+        write_file(&dir, "ca.key", private(authority));
+        write_file(&dir, "openssl.cnf", "[req]\ndistinguished_name = name\n[name]\n");
+        write_file(&dir, "extensions", "keyUsage = critical, digitalSignature\n");
+        for step in [
+            "req -config openssl.cnf -new -x509 -key ca.key -subj /CN=authority -out ca.pem",
+            "req -config openssl.cnf -new -key own.key -subj /CN=issuer -out own.csr",
+            "x509 -req -in own.csr -CA ca.pem -CAkey ca.key -set_serial 2 -extfile extensions \
+             -out own.pem",
+        ] {
+            run(program("openssl").args(step.split_whitespace()).current_dir(&dir));
+        }
+        std::fs::read_to_string(dir.path().join("own.pem")).expect("openssl wrote it")
     }
 
     /// The public key, as an entry for the `keys` of a JWKS.

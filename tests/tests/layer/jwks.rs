@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use axum::{Router, http::StatusCode};
+use axum::Router;
+use axum::http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 use serde_json::json;
 use tower_weir::policy::{Identity, Jwt};
@@ -67,6 +68,21 @@ async fn one_fetch_serves_keys_of_every_kind() {
         assert!(is_alice(&app, &alice(signer, json!({}))).await, "{}", signer.jwk()["kid"]);
     }
     assert_eq!(keys.fetches(), 1);
+}
+
+#[tokio::test]
+async fn a_host_that_wants_a_user_agent_gets_one() {
+    let (signer, token) = key("k");
+    // With the byte-order mark that some servers put before JSON.
+    let keys = format!("\u{feff}{}", document(&[&signer]));
+    let firewall = move |headers: HeaderMap| async move {
+        let agent =
+            headers.get("user-agent").filter(|it| it.as_bytes().starts_with(b"tower-weir/"));
+        agent.map(|_| keys).ok_or(StatusCode::FORBIDDEN)
+    };
+    let server = serve(Router::new().fallback(firewall)).await;
+    let jwt = Jwt::jwks_url(format!("http://{}/jwks", server.addr()));
+    assert!(is_alice(&app_verifying(&Stage::memory(), jwt).await, &token).await);
 }
 
 #[tokio::test]

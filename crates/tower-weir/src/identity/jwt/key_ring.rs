@@ -13,6 +13,8 @@ use tokio::sync::watch;
 use tower_weir_core::Timestamp;
 
 use super::key::Key;
+use super::public_key::PublicKey;
+use super::published;
 use crate::policy::{KeySource, Origin};
 
 /// So long may a withdrawn key go on being trusted.
@@ -60,10 +62,11 @@ impl KeyRing {
                 (vec![Key::from_secret(secret.as_encoded_bytes())?], None)
             }
             KeySource::PublicKeyFile(path) => {
-                (vec![Key::from_pem(&read(&origin.resolve(path))?)?], None)
+                let key = PublicKey::read(&read(&origin.resolve(path))?)?;
+                (vec![Key::public(key, None, None)], None)
             }
             KeySource::JwksFile(path) => (
-                Key::from_jwks(&read(&origin.resolve(path))?)?,
+                published::keys(&read(&origin.resolve(path))?)?,
                 Some(Jwks::File(origin.resolve(path))),
             ),
             KeySource::JwksUrl(url) => (Vec::new(), Some(Jwks::at(url)?)),
@@ -129,7 +132,7 @@ impl KeyRing {
         let old = self.current.load_full();
         if document != old.document || old.keys.is_empty() {
             self.current.store(Arc::new(KeySet {
-                keys: Key::from_jwks(&document)?,
+                keys: published::keys(&document)?,
                 generation: old.generation + 1,
                 document,
             }));
@@ -159,6 +162,8 @@ impl Jwks {
     fn at(url: &str) -> Result<Self, String> {
         let url = reqwest::Url::parse(url).map_err(|error| format!("it is not a URL: {error}"))?;
         let client = reqwest::Client::builder()
+            // Common firewalls refuse a request that has none.
+            .user_agent(concat!("tower-weir/", env!("CARGO_PKG_VERSION")))
             .timeout(Duration::from_secs(5))
             .https_only(url.scheme() == "https");
         Ok(Self::Url(client.build().map_err(describe)?, url))

@@ -2,6 +2,8 @@
 
 mod key;
 mod key_ring;
+mod public_key;
+mod published;
 
 use std::sync::Arc;
 use std::time::Duration;
