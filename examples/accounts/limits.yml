@@ -7,8 +7,8 @@ rules:
     match: POST /api/auth/login
     key: ip
     limit: 5/15m
-    # Any account's login clears the address. Where anyone can sign up, `refund_on` is stricter.
-    reset_on: 2xx
+    # Only failures count. With `reset_on`, a guesser's sign-in to their own account would clear them.
+    refund_on: 2xx
     message:
       ja: ログインの試行回数が上限に達しました。{retry_after}秒後にもう一度お試しください。
       en: Too many sign-in attempts. Please try again in {retry_after} seconds.

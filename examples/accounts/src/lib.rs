@@ -37,7 +37,7 @@ pub fn app(
         .with_state(Arc::new(is_password) as PasswordCheck)
 }
 
-/// The status is all that `reset_on` goes by, so a wrong password must not get a 2xx.
+/// The status is all that `refund_on` goes by, so a wrong password must not get a 2xx.
 async fn login(State(is_password): State<PasswordCheck>, Json(login): Json<Login>) -> StatusCode {
     if is_password(&login.name, &login.password) {
         StatusCode::NO_CONTENT

@@ -9,7 +9,7 @@ on_both_stores!(
     the_last_allowed_attempt_passes_and_the_next_fails,
     a_rapid_burst_gets_no_extra_one_through,
     the_scopes_do_not_touch_each_other,
-    a_successful_login_clears_only_its_own_count,
+    a_successful_login_is_free_and_forgives_no_guess,
     the_refusal_comes_before_the_body_is_read,
     messages_name_the_wait_in_the_callers_language_and_nothing_more,
     an_anonymous_upload_counts_by_address_and_is_refused_in_the_same_words,
@@ -75,15 +75,17 @@ async fn the_scopes_do_not_touch_each_other(rig: Rig) {
     assert_eq!(client.send(other_path).await.number("x-ratelimit-remaining"), 99);
 }
 
-async fn a_successful_login_clears_only_its_own_count(rig: Rig) {
+async fn a_successful_login_is_free_and_forgives_no_guess(rig: Rig) {
     let server = start(&rig).await;
     let (client, signup) = (server.client(), Request::post("/api/auth/signup"));
     assert_eq!(tally(&client, 3, &signup).await, [(201, 3)]);
     assert_eq!(tally(&client, 4, &login("wrong")).await, [(401, 4)]);
 
-    let success = client.send(login("right")).await;
-    assert_eq!((success.status.as_u16(), success.number("x-ratelimit-remaining")), (204, 5));
-    assert_eq!(tally(&client, 6, &login("wrong")).await, [(401, 5), (429, 1)]);
+    for _ in 0..10 {
+        let success = client.send(login("right")).await;
+        assert_eq!((success.status.as_u16(), success.number("x-ratelimit-remaining")), (204, 1));
+    }
+    assert_eq!(tally(&client, 6, &login("wrong")).await, [(401, 1), (429, 5)]);
     assert_eq!(client.send(login("right")).await.status, 429);
     assert_eq!(client.send(signup).await.status, 429);
 }

@@ -10,6 +10,7 @@ mod issuers;
 mod jwks;
 mod key_forms;
 mod keys;
+mod look_alikes;
 mod manual;
 mod mistakes;
 mod nesting;

@@ -63,6 +63,7 @@ fn broken_yaml_gets_what_was_probably_meant() {
             ("rules:\n  - name:a #!\n", "rules[0]", "a space after the colon"),
             ("rules:\n  - name: a\n    name: b #!\n", "rules[0].name", "given twice"),
             ("rules: []\n---\nrules: [] #!\n", "", "a second YAML document"),
+            ("```yaml #!\nrules: []\n```\n", "", "take out the Markdown fence"),
             ("#!\n", "", "add `rules`"),
         ]
         .map(|(text, field, fix)| (text.into(), field.into(), fix)),

@@ -14,9 +14,10 @@ use crate::output::{self, counted};
 
 /// Validate a policy, and warn of likely mistakes
 ///
-/// It warns of a limit that can never bind, and of a key that callers choose freely with no
-/// address rule beside it. With --openapi it also warns of patterns that match no route, and of
-/// routes that no rule covers. It reads no secret and no key file, so it can run in CI.
+/// It warns of a limit that can never bind, a key that callers choose freely with no address rule
+/// beside it, a `reset_on` that a guesser can set off, and a name with an invisible character. With
+/// --openapi it also warns of patterns that match no route, and of routes that no rule covers. It
+/// reads no secret and no key file, so it can run in CI.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   weir check limits.yml

@@ -3,7 +3,7 @@ rules:
     match: POST /login
     key: ip
     limit: 3/minute
-    reset_on: [2xx]
+    refund_on: [2xx]
   - name: api
     match: "*"
     limit: [10/minute, 1000/day]

@@ -109,6 +109,27 @@ fn a_key_that_callers_choose_needs_a_rule_that_they_cannot_dodge() {
     }
 }
 
+#[test]
+fn a_reset_on_success_needs_a_key_that_names_the_account() {
+    for (fields, is_open) in [
+        ("key: ip, reset_on: 2xx", true),
+        ("reset_on: 204", true),
+        ("key: [ip, route], reset_on: 303", true),
+        ("key: client, reset_on: 2xx", true),
+        ("key: org, reset_on: 2xx", true),
+        ("key: global, reset_on: 2xx", true),
+        ("key: user, on_missing: ip, reset_on: 2xx", true),
+        ("key: user, reset_on: 2xx", false),
+        ("key: [ip, 'custom:email'], on_missing: ip, reset_on: 2xx", false),
+        ("key: ip, reset_on: 5xx", false),
+        ("key: ip, refund_on: 2xx", false),
+    ] {
+        let warning = "a guesser can clear this counter with a success of their own";
+        let found = warnings(&format!("{{name: a, match: POST /login, limit: 5/15m, {fields}}}"));
+        assert_eq!(found, Vec::from_iter(is_open.then_some(warning)), "{fields}");
+    }
+}
+
 const ROUTED: &str = "rules:
   - {name: users, match: ['GET /api/v1/users/{user}', POST /api/v1/user], limit: 5/hour}
   - {name: files, match: '/api/v1/files/{*rest}', limit: 5/hour}

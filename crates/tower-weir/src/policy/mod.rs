@@ -32,6 +32,7 @@ pub(crate) mod file;
 mod identity;
 mod key_part;
 mod limits;
+mod look_alike;
 mod message;
 mod pattern;
 mod review;

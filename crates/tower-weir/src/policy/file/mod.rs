@@ -1,6 +1,8 @@
 //! Policy files: bytes to `text`, text to a `tree` that knows its lines, and the tree to the
-//! builder's calls in `settings` and `rule`.
+//! builder's calls in `settings` and `rule`. After an error, `blame` looks for a character that
+//! caused it unseen.
 
+mod blame;
 mod choices;
 mod fault;
 mod field;
@@ -38,7 +40,7 @@ impl Policy {
     ///
     /// If it is not a valid policy.
     pub fn from_yaml(text: &str) -> Result<Self, PolicyError> {
-        parse(text.as_bytes(), Origin::default())
+        parse(text.as_bytes(), &Origin::default())
     }
 }
 
@@ -60,7 +62,7 @@ pub(crate) fn parse_file(
         ..Origin::default()
     };
     match content {
-        Ok(bytes) => parse(bytes, origin),
+        Ok(bytes) => parse(bytes, &origin),
         Err(error) => Err(origin.locate(Problem::new(
             "",
             format_args!("the policy cannot be read: {error}; check the path"),
@@ -74,20 +76,19 @@ pub(crate) fn digest(content: &io::Result<Vec<u8>>) -> [u8; 32] {
     content.as_ref().map(|bytes| Sha256::digest(bytes).into()).unwrap_or_default()
 }
 
-fn parse(bytes: &[u8], mut origin: Origin) -> Result<Policy, PolicyError> {
+fn parse(bytes: &[u8], origin: &Origin) -> Result<Policy, PolicyError> {
     if bytes.len() > MAX_BYTES {
         return Err(origin.locate(Problem::new(
             "",
             "the policy is over 8 MiB; check that this is the right file",
         )));
     }
-    let lines = field::Lines::default();
-    let read = || settings::read(&field::Field::root(&tree::parse(&text::decode(bytes)?)?, &lines));
-    match read() {
-        Ok(builder) => {
-            origin.lines = lines.into_inner();
-            builder.origin(origin).build()
-        }
-        Err((line, problem)) => Err(origin.at_line(Some(line), problem)),
-    }
+    let located = |(line, problem)| origin.at_line(Some(line), problem);
+    let read = |text: &str| {
+        let (tree, lines) = (tree::parse(text).map_err(located)?, field::Lines::default());
+        let builder = settings::read(&field::Field::root(&tree, &lines)).map_err(located)?;
+        builder.origin(Origin { lines: lines.into_inner(), ..origin.clone() }).build()
+    };
+    let text = text::decode(bytes).map_err(located)?;
+    read(&text).map_err(|error| blame::look_alike(&text, &error, read).map_or(error, located))
 }

@@ -161,6 +161,8 @@ fn explain(error: &ScanError, text: &str) -> Fault {
         ORDINARY_SPACES
     } else if line.contains(|c: char| c.is_control() && c != '\t') {
         "take the invisible control character out of this line"
+    } else if line.trim_start().starts_with("```") {
+        "take out the Markdown fence, the lines with ``` before and after the policy"
     } else if cause.contains("recursion") {
         "check the brackets"
     } else if line.contains('*') && (cause.contains("alias") || cause.contains("anchor")) {

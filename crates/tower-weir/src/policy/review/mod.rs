@@ -1,5 +1,8 @@
 //! Things in a valid policy that are probably not what its author meant.
 
+mod names;
+mod resets;
+
 use std::collections::HashMap;
 use std::fmt;
 
@@ -37,16 +40,23 @@ impl fmt::Display for Warning {
 
 impl Policy {
     /// Likely mistakes: a limit that can never bind or never admit, an `except` that takes
-    /// nothing out, and a key that callers can choose with no address rule beside it.
+    /// nothing out, a key that callers can choose with no address rule beside it, a `reset_on` that
+    /// a guesser can set off, and a name with an invisible or look-alike character.
     pub fn warnings(&self) -> Vec<Warning> {
         let rules = Coverage::new(self.rules());
-        self.warn_of_each_rule(|rule| {
+        let located = |problem| Warning(self.origin.locate(problem));
+        let mut warnings =
+            Vec::from_iter(names::in_settings(&self.settings).into_iter().map(located));
+        warnings.extend(self.warn_of_each_rule(|rule| {
             let mut problems = idle_limits(rule);
             problems.extend(overshadowed_limits(rule, &rules));
             problems.extend(idle_exceptions(rule));
             problems.extend(free_key(rule, &rules));
+            problems.extend(resets::open_to_guessers(rule));
+            problems.extend(names::in_rule(rule));
             problems
-        })
+        }));
+        warnings
     }
 
     /// Compares the policy with an app's routes, given with their full paths in Axum's syntax:
