@@ -1,4 +1,5 @@
-//! What the benchmark's two programs share: the services under test, and how results are shown.
+//! What the benchmark's two programs share: the services under test, their work, and how results are shown.
 
 pub mod report;
 pub mod services;
+pub mod workload;

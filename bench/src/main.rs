@@ -1,15 +1,18 @@
 //! Prints rows of the results table for the sections named, or for all. `scripts/bench` runs it.
+//!
+//! `weir-bench memory --row N [--rounds N]` runs tower-weir alone on one row of the memory section,
+//! half a million requests to a round, for a profiler.
 
 mod sections;
 
 use std::process::ExitCode;
 
-use sections::{identity, memory, redis, scale, server};
+use sections::{comparison, identity, memory, redis, scale, server};
+use weir_bench::workload::WORKLOADS;
 
-const SECTIONS: [(&str, fn()); 14] = [
-    ("memory", memory::added_time),
-    ("digits", memory::large_limit),
-    ("traffic", memory::other_traffic),
+const SECTIONS: [(&str, fn()); 13] = [
+    ("memory", comparison::every_workload),
+    ("traffic", comparison::variations),
     ("rules", memory::many_rules),
     ("threads", memory::two_threads),
     ("tokens", identity::repeated_token),
@@ -30,6 +33,15 @@ fn main() -> ExitCode {
     {
         server::serve(rest.first().map(String::as_str));
     }
+    if arguments.iter().any(|argument| argument == "--row") {
+        return profile(&arguments).unwrap_or_else(|| {
+            eprintln!(
+                "write `memory --row N [--rounds N]`, with a row from 1 to {}",
+                WORKLOADS.len()
+            );
+            ExitCode::from(2)
+        });
+    }
     if let Some(unknown) =
         arguments.iter().find(|name| SECTIONS.iter().all(|(known, _)| known != name))
     {
@@ -43,4 +55,16 @@ fn main() -> ExitCode {
         |name: &str| arguments.is_empty() || arguments.iter().any(|argument| argument == name);
     SECTIONS.iter().filter(|(name, _)| wanted(name)).for_each(|(_, run)| run());
     ExitCode::SUCCESS
+}
+
+fn profile(arguments: &[String]) -> Option<ExitCode> {
+    let (row, rounds) = match Vec::from_iter(arguments.iter().map(String::as_str))[..] {
+        ["memory", "--row", row] => (row, 20),
+        ["memory", "--row", row, "--rounds", rounds] => {
+            (row, rounds.parse().ok().filter(|n| *n > 0)?)
+        }
+        _ => return None,
+    };
+    comparison::profile(*WORKLOADS.get(row.parse::<usize>().ok()?.checked_sub(1)?)?, rounds);
+    Some(ExitCode::SUCCESS)
 }

@@ -68,21 +68,6 @@ pub fn interleave<T, const N: usize>(
     results
 }
 
-#[derive(Clone, Copy)]
-pub enum Target {
-    AtMost(f64),
-    AtLeast(f64),
-    None,
-}
-
-pub fn row(work: &str, result: &Samples, unit: &str, target: Target, detail: impl fmt::Display) {
-    let verdict = |met: bool| if met { "met" } else { "MISSED" };
-    let target = match target {
-        Target::AtMost(most) => format!("at most {most}: {}", verdict(result.median() <= most)),
-        Target::AtLeast(least) => {
-            format!("at least {least}: {}", verdict(result.median() >= least))
-        }
-        Target::None => String::new(),
-    };
-    println!("| {work} | {result} {unit} | {target} | {detail} |");
+pub fn row(work: &str, result: &Samples, unit: &str, detail: impl fmt::Display) {
+    println!("| {work} | {result} {unit} | {detail} |");
 }

@@ -6,6 +6,7 @@ use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::extract::ConnectInfo;
@@ -79,6 +80,25 @@ pub fn call_now<S: Contender>(service: &S, request: Request<Body>) {
     assert_eq!(black_box(&response).status(), 200);
 }
 
+/// Nanoseconds a request. Requests are made a few at a time, outside the timing, so that they are
+/// as fresh in the cache as a server's would be.
+pub fn time(service: &impl Contender, count: u32, make: impl Fn(u32) -> Request<Body>) -> f64 {
+    let (mut spent, mut requests) = (Duration::ZERO, Vec::new());
+    for first in (0..count).step_by(50) {
+        requests.extend((first..count.min(first + 50)).map(&make));
+        spent += timed_calls(service, &mut requests);
+    }
+    spent.as_nanos() as f64 / f64::from(count)
+}
+
+/// Never inlined, so that a profile tells the timed work from the making of requests.
+#[inline(never)]
+fn timed_calls(service: &impl Contender, requests: &mut Vec<Request<Body>>) -> Duration {
+    let started = Instant::now();
+    requests.drain(..).for_each(|request| call_now(service, request));
+    started.elapsed()
+}
+
 pub fn limiter(yaml: &str) -> LimiterBuilder {
     Limiter::builder(Policy::from_yaml(yaml).expect("a valid policy"))
 }
@@ -94,19 +114,9 @@ pub fn weir(builder: LimiterBuilder) -> tower_weir::layer::RateLimit<Bare> {
     builder.build().expect("a limiter").layer().layer(Bare)
 }
 
-macro_rules! governor {
-    ($burst:expr $(, $option:ident)?) => {{
-        let mut config = GovernorConfigBuilder::default();
-        let mut config = config.per_millisecond(60).burst_size($burst).key_extractor(SmartIpKeyExtractor)$(.$option())?;
-        GovernorLayer::new(config.finish().expect("a valid quota")).layer(Bare)
-    }};
-}
-
 pub fn governor() -> impl Contender + Sync {
-    governor!(1_000_000_000)
-}
-
-/// `limit` is what its headers show, which takes longer the more digits it has.
-pub fn governor_with_headers(limit: u32) -> impl Contender {
-    governor!(limit, use_headers)
+    let mut config = GovernorConfigBuilder::default();
+    let mut config =
+        config.per_millisecond(60).burst_size(1_000_000_000).key_extractor(SmartIpKeyExtractor);
+    GovernorLayer::new(config.finish().expect("a valid quota")).layer(Bare)
 }

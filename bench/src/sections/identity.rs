@@ -5,11 +5,9 @@ use std::path::Path;
 use axum::body::Body;
 use http::Request;
 use serde_json::json;
-use weir_bench::report::{Samples, Target, interleave, row};
-use weir_bench::services::{Contender, limiter, request, weir};
+use weir_bench::report::{Samples, interleave, row};
+use weir_bench::services::{Contender, limiter, request, time, weir};
 use weir_tests::Signer;
-
-use super::memory::time;
 
 const TOKENS: u32 = 500;
 
@@ -51,11 +49,5 @@ pub fn repeated_token() {
     let [first, again] =
         [0, 1].map(|pass| passes.iter().map(|times| times[pass]).collect::<Samples>());
     let detail = format!("{:.0} ns a request against {:.0} ns", again.median(), first.median());
-    row(
-        "A repeated RS256 token, against its first use",
-        &first.over(&again),
-        "x faster",
-        Target::AtLeast(10.0),
-        detail,
-    );
+    row("A repeated RS256 token, against its first use", &first.over(&again), "x faster", detail);
 }

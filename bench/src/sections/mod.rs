@@ -1,3 +1,4 @@
+pub mod comparison;
 pub mod identity;
 mod load;
 pub mod memory;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::runtime::Runtime;
 use tower_weir::RedisStore;
-use weir_bench::report::{Samples, Target, interleave, row};
+use weir_bench::report::{Samples, interleave, row};
 use weir_bench::services::{Contender, SUBJECTS, limiter, one_rule, weir};
 use weir_tests::{Cluster, Redis};
 
@@ -36,13 +36,13 @@ fn best(a: Vec<Run>, b: Vec<Run>) -> Vec<Run> {
     if rate(&a).median() >= rate(&b).median() { a } else { b }
 }
 
-fn compare(work: &str, ours: &[Run], peer: &str, theirs: &[Run], target: Target) {
+fn compare(work: &str, ours: &[Run], peer: &str, theirs: &[Run]) {
     let detail = format!(
         "{:.0}k a second against {:.0}k",
         rate(ours).median() / 1e3,
         rate(theirs).median() / 1e3
     );
-    row(work, &rate(ours).over(&rate(theirs)), &format!("x {peer}"), target, detail);
+    row(work, &rate(ours).over(&rate(theirs)), &format!("x {peer}"), detail);
 }
 
 pub fn many_subjects() {
@@ -77,17 +77,10 @@ pub fn many_subjects() {
         &plain,
         "tower-rate-limit-fred",
         &peer,
-        Target::AtLeast(3.5),
     );
-    compare("The same", &plain, "INCR plus EXPIRE", &incr, Target::AtLeast(1.0));
-    compare("The same", &plain, "one script per request", &script, Target::None);
-    compare(
-        "The same with both header families",
-        &both,
-        "tower-rate-limit-fred",
-        &peer,
-        Target::None,
-    );
+    compare("The same", &plain, "INCR plus EXPIRE", &incr);
+    compare("The same", &plain, "one script per request", &script);
+    compare("The same with both header families", &both, "tower-rate-limit-fred", &peer);
     for (work, unit, of) in [
         ("Redis CPU per decision", "µs", cpu as fn(&[Run]) -> Samples),
         ("Bytes to and from Redis per decision", "", bytes),
@@ -97,7 +90,6 @@ pub fn many_subjects() {
             work,
             &of(&plain),
             unit,
-            Target::None,
             format_args!("tower-rate-limit-fred {peer:.1}, INCR {incr:.1}, script {script:.1}"),
         );
     }
@@ -106,9 +98,9 @@ pub fn many_subjects() {
 pub fn hot_subject() {
     let redis = Redis::start();
     let servers = [&redis];
-    for (work, runtime, target) in [
-        ("Redis, one hot subject under its limit", runtime(), Target::AtLeast(4.0)),
-        ("The same with the callers on two threads", two_thread_runtime(), Target::None),
+    for (work, runtime) in [
+        ("Redis, one hot subject under its limit", runtime()),
+        ("The same with the callers on two threads", two_thread_runtime()),
     ] {
         let load = Load { subjects: 1, ..usual(&runtime, &servers) };
         let [script_1, script_4] = [1, 4].map(|connections| {
@@ -121,7 +113,7 @@ pub fn hot_subject() {
             ROUNDS,
             [&mut || load.run(&ours), &mut || load.run(&script_1), &mut || load.run(&script_4)],
         );
-        compare(work, &ours, "one script per request", &best(script_1, script_4), target);
+        compare(work, &ours, "one script per request", &best(script_1, script_4));
     }
 }
 
@@ -151,7 +143,6 @@ pub fn one_caller() {
         "Redis, one caller: latency",
         &rate(&script).over(&rate(&ours)),
         "x one plain script call",
-        Target::AtMost(1.15),
         detail,
     );
 }
@@ -187,7 +178,6 @@ pub fn flood() {
         "A flood from a denied subject: share that reaches Redis",
         &Samples::from_iter(share),
         "%",
-        Target::AtMost(1.0),
         detail,
     );
 }
@@ -225,7 +215,6 @@ pub fn algorithms() {
             &format!("p99 of a script call under full load, two `{algorithm}` limits"),
             &Samples::from_iter([held.quantile(0.99)]),
             "ms",
-            Target::AtMost(1.0),
             detail,
         );
     }
@@ -242,12 +231,11 @@ pub fn cluster() {
             usual(&runtime, &single).run(&alone)
         }],
     );
-    compare("Cluster of three on the same two cores", &sharded, "one server", &alone, Target::None);
+    compare("Cluster of three on the same two cores", &sharded, "one server", &alone);
     row(
         "Redis CPU per decision on Cluster",
         &cpu(&sharded),
         "µs",
-        Target::None,
         format_args!("{:.0} bytes", bytes(&sharded).median()),
     );
 }

@@ -3,17 +3,16 @@
 use std::time::Instant;
 
 use serde_json::json;
-use weir_bench::report::{Samples, Target, interleave, row};
-use weir_bench::services::{limiter, request, weir};
+use weir_bench::report::{Samples, interleave, row};
+use weir_bench::services::{limiter, request, time, weir};
 
 use super::identity::{rsa_key, verifying, with_token};
-use super::memory::time;
 
 fn compare(work: &str, usual: usize, run: impl Fn(usize) -> f64) {
     let [small, large] =
         interleave(11, [&mut || run(usual), &mut || run(10 * usual)]).map(Samples::from_iter);
     let detail = format!("{:.1} µs against {:.1} µs", large.median() / 1e3, small.median() / 1e3);
-    row(work, &large.over(&small), "x the time", Target::None, detail);
+    row(work, &large.over(&small), "x the time", detail);
 }
 
 pub fn tenfold() {

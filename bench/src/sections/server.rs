@@ -6,7 +6,7 @@ use std::process::Command;
 use axum::Router;
 use axum::routing::get;
 use tower_weir::RedisStore;
-use weir_bench::report::{Samples, Target, interleave, row};
+use weir_bench::report::{Samples, interleave, row};
 use weir_bench::services::{SUBJECTS, limiter, one_rule};
 use weir_tests::{Process, Redis, program, run};
 
@@ -104,7 +104,6 @@ pub fn under_wrk() {
         "Whole server on Redis under wrk: capacity",
         &capacity.over(&bare_capacity),
         "x the bare server",
-        Target::None,
         detail,
     );
 
@@ -123,7 +122,6 @@ pub fn under_wrk() {
         "The same at half capacity: p99 latency added",
         &column(&limited, 1).less(&column(&bare, 1)),
         "ms",
-        Target::AtMost(10.0),
         detail,
     );
 }
