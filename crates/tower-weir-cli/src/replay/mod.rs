@@ -22,7 +22,7 @@ use anyhow::{Context, anyhow, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tower_weir::Policy;
 
-use self::log::{FieldMapping, Input, Parts, Reading};
+use self::log::{FieldMapping, Input, Names, Parts, Reading};
 use self::play::{Replay, Setup};
 use self::report::Report;
 use crate::output;
@@ -36,8 +36,10 @@ Examples:
 /// Show who would have been throttled, from access logs
 ///
 /// Each line goes through the real limiter, in memory and on the log's own clock. It reads the
-/// common and combined formats of nginx and Apache, with or without a trailing forwarded-for
-/// field, and JSON lines; plain or gzip.
+/// common and combined formats of nginx and Apache, JSON lines, and the access logs of ALB,
+/// CloudFront, Cloudflare, Google's load balancer, Heroku, HAProxy, Envoy, Istio, Traefik, Caddy
+/// and tower-http. They may be gzipped, and inside what Docker, Compose, Kubernetes, syslog or
+/// journald put around a line.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
@@ -68,7 +70,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "IP")]
     proxy: Option<IpAddr>,
 
-    /// Where a JSON line keeps a value, like tier=plan or user=auth.login; may be repeated
+    /// The name that a line gives a value, like tier=plan or user=auth.login; may be repeated
     ///
     /// NAME is time, request, method, path, query, status, ip, forwarded_for, user, tier, client,
     /// org, roles, claims, or a key part: header:NAME, claim:NAME or custom:NAME.
@@ -101,8 +103,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         reserve_page(path)?;
     }
     let names = inputs.iter().map(|input| input.name.clone()).collect();
-    let parser = log::Parser::new(&parts, &args.fields);
-    let reading = play(inputs, parser, args.reorder, &mut replay)?;
+    let reading = play(inputs, Names::new(&parts, &args.fields), args.reorder, &mut replay)?;
 
     let report = Report::new(
         report::Sources { policy: &args.policy, baseline: args.baseline.as_deref(), logs: names },
@@ -120,8 +121,9 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     // A script must not take "nobody is denied" from a log that was not understood.
     if report.is_of_nothing_readable() {
         bail!(
-            "no line could be read; give an access log in the common or combined format, or JSON \
-             lines, whose fields --field can name"
+            "no line could be read as a request; give an access log in a format that --help \
+             lists. In JSON lines, --field can name the fields. An app with tower-http logs its \
+             requests under RUST_LOG=tower_http=debug"
         );
     }
     Ok(ExitCode::SUCCESS)
@@ -168,7 +170,7 @@ fn cannot_write(path: &Path) -> String {
 
 fn play(
     inputs: Vec<Input>,
-    parser: log::Parser,
+    names: Names,
     reorder: usize,
     replay: &mut Replay<'_>,
 ) -> anyhow::Result<Reading> {
@@ -183,7 +185,7 @@ fn play(
     };
     let reader = thread::Builder::new().name("weir-log".into()).spawn({
         let progress = progress.clone();
-        move || log::read(inputs, parser, reorder, &progress, emit)
+        move || log::read(inputs, names, reorder, &progress, emit)
     })?;
     for batch in batches {
         runtime.block_on(replay.play(&batch));

@@ -2,15 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Folder, columns, utf16};
-
-/// The first clause of each warning.
-fn clauses(report: &Value) -> Vec<String> {
-    let clause = |warning: &Value| {
-        warning["message"].as_str().unwrap().split([';', ',']).next().unwrap().to_owned()
-    };
-    report["warnings"].as_array().unwrap().iter().map(clause).collect()
-}
+use crate::support::{Folder, clauses, columns};
 
 fn warnings(rules: &str) -> Vec<String> {
     clauses(&Folder::with_policy(format!("rules: [{rules}]")).run("check limits.yml --json").json())
@@ -127,84 +119,5 @@ fn a_reset_on_success_needs_a_key_that_names_the_account() {
         let warning = "a guesser can clear this counter with a success of their own";
         let found = warnings(&format!("{{name: a, match: POST /login, limit: 5/15m, {fields}}}"));
         assert_eq!(found, Vec::from_iter(is_open.then_some(warning)), "{fields}");
-    }
-}
-
-const ROUTED: &str = "rules:
-  - {name: users, match: ['GET /api/v1/users/{user}', POST /api/v1/user], limit: 5/hour}
-  - {name: files, match: '/api/v1/files/{*rest}', limit: 5/hour}
-  - {name: trial, match: POST /api/v1/users, limit: 5/hour, shadow: true}";
-
-const PATHS: &str = "
-paths:
-  x-internal: true
-  /users:
-    post: {responses: {201: {description: made, x-most: .inf}}}
-  /users/{id}:
-    parameters: [{name: id, in: path}]
-    get: {responses: {200: {description: Zoë}}}
-  /files/{name+}:
-    $ref: '#/x-items/~1file'
-x-items:
-  /file: {get: {}}
-";
-
-#[test]
-fn each_form_of_openapi_gives_the_same_routes() {
-    let servers = "openapi: 3.1.0
-servers:
-  - url: https://{region}.example.com:8443/api/{version}/
-    variables: {region: {default: eu}, version: {default: v1}}";
-    let yaml = format!("{servers}{PATHS}");
-    let json = json!({"swagger": "2.0", "basePath": "/api/v1", "paths": {
-        "/users": {"post": {}}, "/users/{id}": {"get": {}}, "/files/{name}": {"get": {}}
-    }});
-    let folder = Folder::with_policy(ROUTED);
-    for (document, flags) in [
-        (yaml.clone().into_bytes(), ""),
-        (utf16(&yaml.replace('\n', "\r\n")), ""),
-        (format!("openapi: 3.0.3\nservers: [{{url: /api/v1}}]{PATHS}").into_bytes(), ""),
-        (format!("swagger: 2.0\nbasePath: /api/v1{PATHS}").into_bytes(), ""),
-        (format!("openapi: 3.0.3\nservers: [{{url: /x}}]{PATHS}").into(), "--base-path /api/v1"),
-        (format!("\u{feff}{json:#}").into_bytes(), ""),
-    ] {
-        folder.write("api", document);
-        let report = folder.run(&format!("check limits.yml --json --openapi api {flags}")).json();
-        assert_eq!(report["routes"], 3);
-        assert_eq!(
-            clauses(&report),
-            ["`POST /api/v1/user` matches no route", "no rule covers `POST /api/v1/users`"]
-        );
-    }
-}
-
-#[test]
-fn a_path_or_an_operation_can_have_its_own_server() {
-    let folder = Folder::with_policy("rules: [{name: a, match: /v1, limit: 5/hour}]");
-    let document = "openapi: 3.0.3
-servers: [{url: /v1}]
-paths:
-  /: {get: {}}
-  /b: {servers: [{url: 'https://example.com'}], get: {}, put: {servers: [{url: /v3}]}}";
-    folder.write("api", document);
-    assert_eq!(
-        clauses(&folder.run("check limits.yml --json --openapi api").json()),
-        ["no rule covers `GET /b`", "no rule covers `PUT /v3/b`"]
-    );
-}
-
-#[test]
-fn a_document_whose_routes_cannot_all_be_read_is_refused() {
-    let folder = Folder::with_policy(ROUTED);
-    for (document, fix) in [
-        (ROUTED, "api: it has no `openapi` or `swagger` field"),
-        ("openapi: [3", "cannot be read as JSON or YAML"),
-        ("{openapi: 3.1.0, paths: []}", "no operations"),
-        ("{openapi: 3.1.0, paths: {/a: {$ref: a.yml}}}", "paths./a: `a.yml` is in another file"),
-        ("{openapi: 3.1.0, paths: {/a: {$ref: '#/b'}}}", "refers to nothing"),
-        ("{openapi: 3.1.0, paths: {/a: {$ref: '#/paths/~1a'}}}", "in a circle"),
-    ] {
-        folder.write("api", document);
-        folder.run("check limits.yml --openapi api").fails(1, fix);
     }
 }

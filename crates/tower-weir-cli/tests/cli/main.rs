@@ -5,6 +5,7 @@ mod command;
 mod counters;
 mod explain;
 mod observability;
+mod openapi;
 mod reload;
 mod sandbox;
 mod schema;

@@ -133,3 +133,11 @@ pub(crate) fn repository() -> PathBuf {
 pub(crate) fn utf16(text: &str) -> Vec<u8> {
     format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
 }
+
+/// The first clause of each warning.
+pub(crate) fn clauses(report: &Value) -> Vec<String> {
+    let clause = |warning: &Value| {
+        warning["message"].as_str().unwrap().split([';', ',']).next().unwrap().to_owned()
+    };
+    report["warnings"].as_array().unwrap().iter().map(clause).collect()
+}

@@ -129,6 +129,20 @@ pub(crate) fn note_kinds(report: &Value) -> Vec<&str> {
     report["notes"].as_array().unwrap().iter().map(|note| text(&note["kind"])).collect()
 }
 
+/// The message of the note of this kind.
+#[track_caller]
+pub(crate) fn note<'a>(report: &'a Value, kind: &str) -> &'a str {
+    let note = report["notes"].as_array().unwrap().iter().find(|note| note["kind"] == kind);
+    text(&note.unwrap_or_else(|| panic!("no {kind} in {}", report["notes"]))["message"])
+}
+
+/// Under [`DENY_ALL`]: each subject, with its number of requests.
+pub(crate) fn callers(report: &Value) -> Vec<String> {
+    let mut rows: Vec<_> = top(&report["denials"]).iter().map(|row| row[4..].to_owned()).collect();
+    rows.sort();
+    rows
+}
+
 #[track_caller]
 pub(crate) fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_else(|| panic!("{value} is not text"))

@@ -7,6 +7,9 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use bytes::{Bytes, BytesMut};
 use http::{HeaderValue, Method, StatusCode, Uri};
 
+use super::unreadable::Unreadable;
+use super::writer::Writer;
+
 pub(in crate::replay) struct Entry {
     /// Microseconds since the epoch.
     pub(in crate::replay) time: u64,
@@ -16,6 +19,9 @@ pub(in crate::replay) struct Entry {
     pub(in crate::replay) peer: Option<IpAddr>,
     pub(in crate::replay) forwarded_for: Option<HeaderValue>,
     pub(in crate::replay) facts: Vec<(Fact, Box<str>)>,
+    pub(in crate::replay) writer: Writer,
+    /// From a cache, or with a redirect or a refusal of its own, so that no app saw the request.
+    pub(in crate::replay) was_answered_by_proxy: bool,
 }
 
 /// Something that only some logs say of a request.
@@ -31,35 +37,6 @@ pub(in crate::replay) enum Fact {
     Claims,
     /// The value of the key part at this position in [`Parts`](super::Parts).
     Part(usize),
-}
-
-#[derive(Clone, Copy)]
-pub(in crate::replay) enum Unreadable {
-    Format,
-    Json,
-    Overlong,
-    CutOff,
-    NoTime,
-    Time,
-    Address,
-    NoRequest,
-    Request,
-}
-
-impl Unreadable {
-    pub(super) fn reason(self) -> &'static str {
-        match self {
-            Self::Format => "it is not in the common, combined or JSON format",
-            Self::Json => "it is not a valid JSON object",
-            Self::Overlong => "it is longer than 64 KiB",
-            Self::CutOff => "it is cut off",
-            Self::NoTime => "it has no time; name its field with --field time=FIELD",
-            Self::Time => "its time is not RFC 3339, common log or epoch time of 1990 to 2199",
-            Self::Address => "its client is not an IP address; in Apache, log %a in place of %h",
-            Self::NoRequest => "it has no method and path; name their fields with --field",
-            Self::Request => "its request is not valid HTTP, so no limiter would have seen it",
-        }
-    }
 }
 
 impl Entry {
@@ -158,6 +135,19 @@ pub(in crate::replay) fn peer(text: &[u8]) -> Result<Option<IpAddr>, Unreadable>
         None if matches!(text, "-" | "@") || text.starts_with("unix:") => Ok(None),
         None => Err(Unreadable::Address),
     }
+}
+
+/// Reads `ADDRESS:PORT` where the port is always there, even after IPv6 without brackets.
+pub(super) fn peer_before_port(text: &[u8]) -> Option<Option<IpAddr>> {
+    match &text[..memchr::memrchr(b':', text)?] {
+        b"unix" => Some(None),
+        address => peer(address).ok(),
+    }
+}
+
+/// Splits a list of addresses before its last entry.
+pub(super) fn split_last(list: &[u8]) -> (&[u8], &[u8]) {
+    memchr::memrchr(b',', list).map_or((&[], list), |at| (&list[..at], list[at + 1..].trim_ascii()))
 }
 
 pub(super) fn forwarded_for(text: &[u8], arena: &mut Arena) -> Option<HeaderValue> {

@@ -1,11 +1,12 @@
-//! What is looked for in a JSON line, and under which names.
+//! What is looked for in a line that names its values, and under which names.
 
 use std::str::FromStr;
 
 use tower_weir::Policy;
 use tower_weir::policy::KeyPart;
 
-use super::Fact;
+use super::entry::Fact;
+use super::writer::Writer;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Field {
@@ -23,6 +24,13 @@ pub(super) enum Field {
     Org,
     Roles,
     Claims,
+    Date,
+    ClientHost,
+    Cache,
+    Message,
+    Level,
+    Target,
+    Headers,
 }
 
 /// Each field's name in `--field`, and its usual spellings with the best first. A dot leads into
@@ -31,28 +39,30 @@ pub(super) const FIELDS: [(Field, &str, &str); 14] = [
     (
         Field::Time,
         "time",
-        "msec start_time StartUTC ts timestamp @timestamp time time_iso8601 time_local datetime date",
+        "msec start_time StartUTC EdgeStartTimestamp timestamp(ms) ts timestamp @timestamp time \
+         time_iso8601 time_local datetime date StartLocal EdgeEndTimestamp",
     ),
     (Field::Request, "request", "request request_line"),
     (
         Field::Method,
         "method",
         "request_method method http_method request.method req.method http.method \
-         http.request.method httpRequest.requestMethod",
+         http.request.method httpRequest.requestMethod cs-method ClientRequestMethod",
     ),
     (
         Field::Path,
         "path",
         "request_uri request.uri request.url req.url url.original httpRequest.requestUrl \
-         request_path path uri url request.path req.path url.path http.path http.url",
+         request_path path uri url request.path req.path url.path http.path http.url \
+         cs-uri-stem ClientRequestURI ClientRequestPath x-envoy-origin-path http.target http.uri",
     ),
-    (Field::Query, "query", "query_string args query request_query url.query"),
+    (Field::Query, "query", "query_string args query request_query url.query cs-uri-query"),
     (
         Field::Status,
         "status",
         "status status_code response_code response_status http_status response.status \
          res.statusCode http.status_code http.response.status_code DownstreamStatus \
-         httpRequest.status",
+         httpRequest.status sc-status EdgeResponseStatus",
     ),
     (
         Field::Ip,
@@ -60,20 +70,46 @@ pub(super) const FIELDS: [(Field, &str, &str); 14] = [
         "remote_addr remote_ip remote_address request.remote_ip request.remote_addr \
          req.remoteAddress downstream_direct_remote_address downstream_remote_address peer \
          client_ip ip client_addr client_address source.ip client.ip httpRequest.remoteIp \
-         http_x_real_ip x_real_ip",
+         http_x_real_ip x_real_ip c-ip peer_addr client.address http.client_ip",
     ),
     (
         Field::ForwardedFor,
         "forwarded_for",
         "http_x_forwarded_for x_forwarded_for forwarded_for xff request.headers.x-forwarded-for \
-         req.headers.x-forwarded-for headers.x-forwarded-for",
+         req.headers.x-forwarded-for headers.x-forwarded-for fwd request_x-forwarded-for \
+         RequestHeaders.x-forwarded-for",
     ),
-    (Field::User, "user", "user_id user sub user.id remote_user username user.name"),
+    (Field::User, "user", "user_id user sub user.id remote_user username user.name ClientUsername"),
     (Field::Tier, "tier", "tier user.tier"),
     (Field::Client, "client", "client_id client"),
     (Field::Org, "org", "org_id org organization_id"),
     (Field::Roles, "roles", "roles role user.roles"),
     (Field::Claims, "claims", "claims"),
+];
+
+/// The fields that help to read the others, and their spellings.
+pub(super) const CLUES: [(Field, &str); 7] = [
+    (Field::Date, "date"),
+    (Field::ClientHost, "ClientHost"),
+    (Field::Cache, "x-edge-result-type CacheCacheStatus httpRequest.cacheHit"),
+    (Field::Message, "fields.message message"),
+    (Field::Level, "level"),
+    (Field::Target, "target"),
+    (Field::Headers, "headers"),
+];
+
+/// A field that gives away who wrote the line, if its value contains this text.
+pub(super) const MARKS: &[(&str, &str, Writer)] = &[
+    ("cs-uri-stem", "", Writer::CloudFront),
+    ("ClientRequestMethod", "", Writer::Cloudflare),
+    ("downstream_remote_address", "", Writer::Envoy),
+    ("response_flags", "", Writer::Envoy),
+    ("resource.type", "http_load_balancer", Writer::Google),
+    ("resource.type", "_lb_rule", Writer::Google),
+    ("jsonPayload.@type", "LoadBalancerLogEntry", Writer::Google),
+    ("fwd", "", Writer::Heroku),
+    ("DownstreamStatus", "", Writer::Traefik),
+    ("StartUTC", "", Writer::Traefik),
 ];
 
 /// The key parts that a log may hold beside the fixed fields: headers, claims and custom parts.
@@ -112,9 +148,12 @@ fn is_named(part: &KeyPart) -> bool {
 /// The usual spellings of a key part's field.
 pub(super) fn spellings(part: &KeyPart) -> Vec<String> {
     match part {
-        KeyPart::Header(name) => ["request.headers.", "req.headers.", "headers.", "http_", ""]
-            .map(|prefix| format!("{prefix}{name}"))
-            .into(),
+        KeyPart::Header(name) => {
+            let usual = ["request.headers.", "req.headers.", "headers.", "http_", ""];
+            let of_proxies = ["request_", "RequestHeaders.", "ClientRequest", "httpRequest."];
+            let prefixed = usual.iter().chain(&of_proxies).map(|prefix| format!("{prefix}{name}"));
+            prefixed.chain([format!("cs({name})")]).collect()
+        }
         KeyPart::Claim(name) => match name.strip_prefix('/') {
             Some(pointer) => vec![pointer.replace('/', ".")],
             None => vec![name.clone()],

@@ -4,15 +4,17 @@ use std::fs::File;
 use std::io::{self, BufReader, Cursor, Read};
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use encoding_rs_io::DecodeReaderBytes;
 use flate2::bufread::MultiGzDecoder;
 use indicatif::ProgressBar;
 
+use super::unfold::Unfolded;
 use crate::replay::printable::printable;
 
 type Stream = Box<dyn Read + Send>;
 
+const TOO_MANY_OPEN_FILES: i32 = 24;
 const GZIP: &[u8] = b"\x1f\x8b";
 /// The first bytes of the formats that are not read here, with a program that unpacks each.
 const OTHER_PACKINGS: [(&[u8], &str); 4] = [
@@ -30,16 +32,23 @@ pub(in crate::replay) struct Input {
 }
 
 impl Input {
+    pub(in crate::replay) fn of_stream(name: &str, stream: impl Read + Send + 'static) -> Self {
+        Self { name: name.into(), size: None, stream: Box::new(stream) }
+    }
+
     pub(in crate::replay) fn open(path: &Path) -> anyhow::Result<Self> {
         if path == Path::new("-") {
-            let stream = Box::new(io::stdin());
-            return Ok(Self { name: "standard input".into(), size: None, stream });
+            return Ok(Self::of_stream("standard input", io::stdin()));
         }
         let name = printable(path.as_os_str().as_encoded_bytes(), usize::MAX);
         if path.is_dir() {
             bail!("{name} is a directory; name the logs in it");
         }
-        let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
+        let file = File::open(path).map_err(|error| match error.raw_os_error() {
+            // A balancer writes a file every few minutes, and all are open while they are merged.
+            Some(TOO_MANY_OPEN_FILES) => anyhow!("cannot open {name}: {error}; raise `ulimit -n`"),
+            _ => anyhow!("cannot open {name}: {error}"),
+        })?;
         let size = file.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
         Ok(Self { name, size, stream: Box::new(file) })
     }
@@ -57,7 +66,7 @@ impl Input {
             false => stream,
         };
         // It converts UTF-16 that has a byte-order mark, and passes on all else as it is.
-        Ok(Box::new(DecodeReaderBytes::new(stream)))
+        Ok(Box::new(Unfolded::new(DecodeReaderBytes::new(stream))))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read};
 
 /// Servers refuse a request line or a header of over 8 KiB, so real lines are far shorter.
-const MAX_LINE: usize = 64 * 1024;
+pub(super) const MAX_LINE: usize = 64 * 1024;
 const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 pub(super) struct Lines {
@@ -18,6 +18,8 @@ pub(super) struct Line<'a> {
     /// Counted from 1.
     pub(super) number: u64,
     pub(super) text: &'a [u8],
+    /// With the white space at its end, which matters where the line is part of a longer one.
+    pub(super) untrimmed: &'a [u8],
     pub(super) is_overlong: bool,
 }
 
@@ -45,8 +47,9 @@ impl Lines {
 
     fn current(&self, number: u64) -> Line<'_> {
         // Where files were joined, a byte-order mark can start any line.
-        let text = self.line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.line).trim_ascii();
-        Line { number, text, is_overlong: self.line.len() > MAX_LINE }
+        let text = self.line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.line);
+        let (text, untrimmed) = (text.trim_ascii(), text.trim_ascii_start());
+        Line { number, text, untrimmed, is_overlong: self.line.len() > MAX_LINE }
     }
 
     /// Reads up to LF, CRLF or CR. Returns whether there was a line.

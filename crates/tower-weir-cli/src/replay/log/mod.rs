@@ -1,28 +1,40 @@
-//! From files to requests in order of time: bytes (`input`), lines (`lines`), entries (`access`,
-//! `json`), order (`order`).
+//! From files to requests in order of time: bytes (`input`, `unfold`), lines (`lines`), records
+//! (`parser`, with its tables of `wrappers` and `formats`), one entry for each request (`once`),
+//! order (`order`). It knows no more of a policy than which key parts it reads.
 
-mod access;
+mod cursor;
 mod entry;
 mod fields;
+mod formats;
 mod input;
-mod json;
 mod lines;
+mod once;
 mod order;
+mod parser;
+mod record;
 mod time;
+mod unfold;
+mod unreadable;
+mod wrappers;
+mod writer;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::sync::Arc;
 
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use self::entry::{Arena, Unreadable};
 pub(super) use self::entry::{Entry, Fact, peer};
 pub(super) use self::fields::{FieldMapping, Parts};
+pub(super) use self::formats::Names;
 pub(super) use self::input::Input;
 use self::lines::{Line, Lines};
 pub(super) use self::order::Batch;
 use self::order::Window;
+use self::parser::Parser;
+use self::unreadable::Unreadable;
+pub(super) use self::writer::{Forwarding, Writer};
 use super::printable::printable;
 
 /// Files take turns by so many entries, so that one wild date cannot hold a whole file back.
@@ -34,6 +46,8 @@ const SAMPLES_PER_REASON: usize = 3;
 #[derive(Default)]
 pub(super) struct Reading {
     pub(super) unreadable: u64,
+    /// Lines that tell of no request, or of one that another line stands for.
+    pub(super) skipped: u64,
     pub(super) samples: Vec<Sample>,
     /// For each file that could not be read to its end, what happened.
     pub(super) damage: Vec<String>,
@@ -49,87 +63,59 @@ pub(super) struct Sample {
     pub(super) text: String,
 }
 
-/// Reads a line of any format. Each line is judged alone, so one file can hold several.
-pub(super) struct Parser {
-    times: time::Times,
-    arena: Arena,
-    access: access::Format,
-    json: json::Format,
-}
-
-impl Parser {
-    pub(super) fn new(parts: &Parts, mappings: &[FieldMapping]) -> Self {
-        Self {
-            times: time::Times::default(),
-            arena: Arena::default(),
-            access: access::Format::new(parts),
-            json: json::Format::new(parts, mappings),
-        }
-    }
-
-    fn parse(&mut self, line: &[u8]) -> Result<Entry, Unreadable> {
-        match line.first() {
-            Some(b'{') => self.json.parse(line, &mut self.times, &mut self.arena),
-            _ => self.access.parse(line, &mut self.times, &mut self.arena),
-        }
-    }
-}
-
 /// Reads every input to its end, and gives `emit` the entries in order of time.
 pub(super) fn read(
     inputs: Vec<Input>,
-    mut parser: Parser,
+    names: Names,
     reorder: usize,
     progress: &ProgressBar,
     mut emit: impl FnMut(Batch),
 ) -> anyhow::Result<Reading> {
-    let mut reading = Reading::default();
+    let (mut reading, names) = (Reading::default(), Arc::new(names));
     // The other files' turns lie in the window too, and must not take the room that was asked for.
     let mut window = Window::new(reorder.saturating_add(2 * TURN * inputs.len().saturating_sub(1)));
     let (mut sources, mut turns) = (Vec::new(), BinaryHeap::new());
     for input in inputs {
         let name = input.name.clone();
         let lines = Lines::new(input.decode(progress)?);
-        let mut source = Source { name, lines, turn: Vec::new(), ended: false };
-        let start = source.read_turn(&mut parser, &mut reading)?;
+        let parser = Parser::new(Arc::clone(&names));
+        let mut source = Source { name, lines, parser, turn: Vec::new(), ended: false };
+        let start = source.read_turn(&mut reading)?;
         turns.extend(start.map(|time| Reverse((time, sources.len()))));
         sources.push(source);
     }
     while let Some(Reverse((_, index))) = turns.pop() {
         let source = &mut sources[index];
         source.turn.drain(..).filter_map(|entry| window.push(entry)).for_each(&mut emit);
-        let start = source.read_turn(&mut parser, &mut reading)?;
+        let start = source.read_turn(&mut reading)?;
         turns.extend(start.map(|time| Reverse((time, index))));
     }
     emit(window.finish());
-    reading.has_times_without_zone = parser.times.has_guessed_zone();
     Ok(reading)
 }
 
 struct Source {
     name: String,
     lines: Lines,
+    parser: Parser,
     turn: Vec<Entry>,
     ended: bool,
 }
 
 impl Source {
     /// Reads the next few entries, and returns the earliest time among them.
-    fn read_turn(
-        &mut self,
-        parser: &mut Parser,
-        reading: &mut Reading,
-    ) -> anyhow::Result<Option<u64>> {
+    fn read_turn(&mut self, reading: &mut Reading) -> anyhow::Result<Option<u64>> {
         while self.turn.len() < TURN && !self.ended {
             match self.lines.next() {
                 Ok(Some(line)) if line.is_overlong => {
-                    reading.skip(&self.name, &line, Unreadable::Overlong)
+                    reading.leave_out(&self.name, &line, Unreadable::Overlong)
                 }
-                Ok(Some(line)) => match parser.parse(line.text) {
-                    Ok(entry) => self.turn.push(entry),
-                    Err(why) => reading.skip(&self.name, &line, why),
-                },
-                Ok(None) => self.ended = true,
+                Ok(Some(line)) => {
+                    if let Err(why) = self.parser.parse(line.untrimmed, &mut self.turn) {
+                        reading.leave_out(&self.name, &line, why);
+                    }
+                }
+                Ok(None) => self.end(reading),
                 // The system's errors have a number. The others are the decompressor's.
                 Err(error) if error.raw_os_error().is_some() => {
                     return Err(
@@ -140,23 +126,34 @@ impl Source {
                     // Half a line can look whole, and lack the field that names the client.
                     let line = self.lines.unfinished();
                     if !line.text.is_empty() {
-                        reading.skip(&self.name, &line, Unreadable::CutOff);
+                        reading.leave_out(&self.name, &line, Unreadable::CutOff);
                     }
                     reading.damage.push(format!(
                         "{} is cut off or damaged at line {} ({error}). Only the lines before were replayed.",
                         self.name, line.number
                     ));
-                    self.ended = true;
+                    self.end(reading);
                 }
             }
         }
         Ok(self.turn.iter().map(|entry| entry.time).min())
     }
+
+    fn end(&mut self, reading: &mut Reading) {
+        self.ended = true;
+        let number = self.lines.unfinished().number - 1;
+        for text in self.parser.finish(&mut self.turn) {
+            let line = Line { number, text: &text, untrimmed: &text, is_overlong: false };
+            reading.leave_out(&self.name, &line, Unreadable::CutOff);
+        }
+        reading.skipped += self.parser.skipped();
+        reading.has_times_without_zone |= self.parser.has_guessed_zone();
+    }
 }
 
 impl Reading {
     /// A flood of one kind of line leaves room among the samples for the other kinds.
-    fn skip(&mut self, file: &str, line: &Line<'_>, why: Unreadable) {
+    fn leave_out(&mut self, file: &str, line: &Line<'_>, why: Unreadable) {
         self.unreadable += 1;
         let reason = why.reason();
         if self.samples.len() < MAX_SAMPLES

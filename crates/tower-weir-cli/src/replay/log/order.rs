@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::Entry;
+use super::entry::Entry;
 
 /// The weight of a batch. Small ones keep both threads busy, and stay in the cache.
 const STEP: usize = 1024;

@@ -79,6 +79,8 @@ mod tests {
     #[test]
     fn a_flood_of_subjects_is_bounded_and_leaves_the_most_denied_exact() {
         let entry = Entry {
+            writer: crate::replay::log::Writer::Server,
+            was_answered_by_proxy: false,
             time: 0,
             method: http::Method::GET,
             uri: http::Uri::default(),

@@ -1,6 +1,7 @@
 //! Sends entries through the limiter (`request`, `player`) and counts what comes of them
-//! (`tally`, `ledger`, `timeline`).
+//! (`tally`, `ledger`, `timeline`, `balancers`).
 
+mod balancers;
 mod ledger;
 mod player;
 mod request;
@@ -15,12 +16,13 @@ use indicatif::HumanCount;
 use tower_weir::Policy;
 use tower_weir::store::{FakeClock, Timestamp};
 
+pub(super) use self::balancers::Suspicion;
 pub(super) use self::ledger::Ledger;
 use self::player::Player;
 use self::tally::Verdict;
 pub(super) use self::tally::{Counts, Tally};
 pub(super) use self::timeline::Timeline;
-use super::log::{Entry, Fact, Parts};
+use super::log::{Entry, Fact, Parts, Writer};
 
 /// So many entries fit well into the nearest cache.
 const FETCHED_AT_ONCE: usize = 32;
@@ -71,6 +73,8 @@ pub(super) struct Traffic {
     pub(super) without_status: u64,
     pub(super) logged_429: u64,
     pub(super) preflights: u64,
+    pub(super) answered_by_proxy: u64,
+    pub(super) writers: Vec<Writer>,
     pub(super) facts: HashSet<Fact>,
 }
 
@@ -84,12 +88,13 @@ impl<'a> Replay<'a> {
         let player = Player::new(policy, setup, &clock)?;
         let baseline = baseline.map(|policy| Player::new(policy, setup, &clock)).transpose()?;
         let comparison = baseline.as_ref().map(|baseline| Comparison {
-            tally: Tally::new(baseline),
+            tally: Tally::new(baseline, setup.proxy),
             newly_denied: Ledger::default(),
             newly_admitted: Ledger::default(),
         });
         let (traffic, timeline) = (Traffic::default(), Timeline::new(policy.rules().len()));
-        let results = Results { traffic, timeline, tally: Tally::new(&player), comparison };
+        let results =
+            Results { traffic, timeline, tally: Tally::new(&player, setup.proxy), comparison };
         Ok(Self { clock, player, baseline, results })
     }
 
@@ -167,6 +172,10 @@ impl Traffic {
         self.without_status += u64::from(entry.status.is_none());
         self.logged_429 += u64::from(entry.status == Some(StatusCode::TOO_MANY_REQUESTS));
         self.preflights += u64::from(entry.method == Method::OPTIONS);
+        self.answered_by_proxy += u64::from(entry.was_answered_by_proxy);
+        if !self.writers.contains(&entry.writer) {
+            self.writers.push(entry.writer);
+        }
         self.facts.extend(entry.facts.iter().map(|(fact, _)| *fact));
         *now
     }

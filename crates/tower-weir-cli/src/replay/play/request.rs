@@ -10,7 +10,7 @@ use tower_weir::policy::{Identity, KeyPart};
 use tower_weir::{Claims, Policy};
 
 use super::Setup;
-use crate::replay::log::{Entry, Fact};
+use crate::replay::log::{Entry, Fact, Forwarding};
 
 /// A request whose body is the status to answer it with.
 pub(super) type Logged = Request<Option<StatusCode>>;
@@ -52,6 +52,8 @@ enum Spelling {
     RealIp,
     /// One address, which a CDN sets and proxies pass on.
     OneValue,
+    /// The same, but always with a port.
+    WithPort,
 }
 
 impl<'a> Requests<'a> {
@@ -61,6 +63,7 @@ impl<'a> Requests<'a> {
             "x-forwarded-for" => Spelling::List,
             _ if name == FORWARDED => Spelling::Rfc7239,
             "x-real-ip" => Spelling::RealIp,
+            "cloudfront-viewer-address" => Spelling::WithPort,
             _ => Spelling::OneValue,
         };
         Ok(Self { setup, address_header: name.parse().context("client_ip.header")?, spelling })
@@ -128,21 +131,44 @@ impl<'a> Requests<'a> {
             request.extensions_mut().insert(SocketAddr::new(peer, 0));
         }
         let (headers, name) = (request.headers_mut(), &self.address_header);
+        let is_set_by_cdn = matches!(self.spelling, Spelling::OneValue | Spelling::WithPort);
+        let is_of_cdn = entry.writer.forwarding() == Forwarding::Cdn;
         // A JSON line may have had the policy's very header.
-        if let Some(list) = &entry.forwarded_for
+        if let Some(list) = forwarded_for(entry, self.setup.proxy)
+            && !(is_set_by_cdn && is_of_cdn)
             && (headers.is_empty() || !headers.contains_key(name))
             && let Some(value) = self.spelling.of(list)
         {
             headers.insert(name, value);
         }
-        if let Some(client) = self.setup.proxy.and(entry.peer)
-            && (self.spelling != Spelling::OneValue || !headers.contains_key(name))
-            && let Ok(client) = HeaderValue::try_from(client.to_string())
-            && let Some(value) = self.spelling.of(&client)
-        {
-            headers.append(name, value);
+        let Some(proxy) = self.setup.proxy else { return };
+        let is_list = matches!(self.spelling, Spelling::List | Spelling::Rfc7239);
+        for address in appended(entry, proxy).take(if is_list { 2 } else { 1 }) {
+            if (!is_set_by_cdn || !headers.contains_key(name))
+                && let Ok(address) = HeaderValue::try_from(address.to_string())
+                && let Some(value) = self.spelling.of(&address)
+            {
+                headers.append(name, value);
+            }
         }
     }
+}
+
+/// A CDN's peer is the client, and the list before it only what that client claims. It counts
+/// only where the app's own request is made, in which it lies to the left of the peer.
+pub(super) fn forwarded_for(entry: &Entry, proxy: Option<IpAddr>) -> Option<&HeaderValue> {
+    let is_believed = proxy.is_some() || entry.writer.forwarding() != Forwarding::Cdn;
+    entry.forwarded_for.as_ref().filter(|_| is_believed)
+}
+
+/// What the proxy that wrote the line added to the logged header. Where it adds its own public
+/// address, which no log has, `proxy` stands in.
+pub(super) fn appended(entry: &Entry, proxy: IpAddr) -> impl Iterator<Item = IpAddr> {
+    let forwarding = entry.writer.forwarding();
+    let is_logged = forwarding == Forwarding::AsLogged && entry.forwarded_for.is_some();
+    let peer = entry.peer.filter(|_| !is_logged);
+    let itself = peer.and(Some(proxy)).filter(|_| forwarding == Forwarding::AppendsPeerAndItself);
+    peer.into_iter().chain(itself)
 }
 
 impl Spelling {
@@ -159,6 +185,10 @@ impl Spelling {
                 HeaderValue::from_bytes(&elements.join(&b',')).ok()
             }
             Self::RealIp | Self::OneValue => HeaderValue::from_bytes(last(list)).ok(),
+            Self::WithPort => {
+                let address = crate::replay::log::peer(last(list)).ok()??;
+                HeaderValue::try_from(format!("{address}:443")).ok()
+            }
         }
     }
 }
@@ -167,7 +197,7 @@ fn last(list: &HeaderValue) -> &[u8] {
     list.as_bytes().rsplit(|byte| *byte == b',').next().unwrap_or_default().trim_ascii()
 }
 
-/// Envoy's usual log has no peer, and a forwarded-for field that ends with it.
+/// The logs of Envoy and Heroku have no peer, and a forwarded-for field that ends with it.
 pub(super) fn peer(entry: &Entry) -> Option<IpAddr> {
     entry.peer.or_else(|| crate::replay::log::peer(last(entry.forwarded_for.as_ref()?)).ok()?)
 }

@@ -1,11 +1,14 @@
 //! One policy's decisions, added up.
 
+use std::net::IpAddr;
+
 use foldhash::HashMap;
 use serde::Serialize;
 use tower_weir::policy::{Algorithm, Rule};
 use tower_weir::{Decision, LimitStatus, Reason};
 
 use super::Ledger;
+use super::balancers::Balancers;
 use super::player::Player;
 use crate::replay::log::Entry;
 
@@ -18,6 +21,7 @@ pub(in crate::replay) struct Tally {
     pub(in crate::replay) was_full: bool,
     /// Some request got the limits of a tier.
     pub(in crate::replay) used_tiers: bool,
+    pub(in crate::replay) balancers: Balancers,
     positions: HashMap<String, usize>,
 }
 
@@ -58,7 +62,7 @@ pub(super) enum Verdict<'a> {
 }
 
 impl Tally {
-    pub(super) fn new(player: &Player<'_>) -> Self {
+    pub(super) fn new(player: &Player<'_>, proxy: Option<IpAddr>) -> Self {
         let rules = player.policy.rules();
         let tally = |rule: &Rule| RuleTally {
             rule: rule.clone(),
@@ -74,6 +78,7 @@ impl Tally {
             shadow_denied: Ledger::default(),
             was_full: false,
             used_tiers: false,
+            balancers: Balancers::new(proxy),
             positions: rules.iter().map(|rule| rule.name().to_owned()).zip(0..).collect(),
         }
     }
@@ -90,6 +95,7 @@ impl Tally {
             self.counts.admitted += 1;
             return Verdict::Admitted;
         };
+        self.balancers.watch(entry, decision);
         self.used_tiers = self.used_tiers || decision.tier().is_some();
 
         // A rule's limits come one after another, and the rule counts once.

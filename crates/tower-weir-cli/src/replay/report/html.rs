@@ -99,6 +99,7 @@ impl Report {
                     @if count > 0 { (figure(name, count, &format!("{} · see the notes", part(count)))) }
                 }
                 (figure("Unreadable lines", self.unreadable, "left out"))
+                @if self.skipped > 0 { (figure("Skipped lines", self.skipped, "no request, or one counted already")) }
             }
         }
     }

@@ -1,5 +1,6 @@
 //! What a replay found. This is its JSON form, from which the text and the page are made too.
 
+mod addresses;
 mod chart;
 mod html;
 mod notes;
@@ -32,6 +33,7 @@ pub(super) struct Report {
     to: Option<Time>,
     requests: u64,
     unreadable: u64,
+    skipped: u64,
     late: u64,
     #[serde(flatten)]
     outcome: Outcome,
@@ -122,6 +124,7 @@ impl Report {
             to: traffic.span.map(|(_, last)| Time::from_micros(last)),
             requests: traffic.requests,
             unreadable: reading.unreadable,
+            skipped: reading.skipped,
             late: traffic.late,
             outcome: Outcome::new(sources.policy, &tally),
             denials: Group::new(&tally.denied, &tally, top),
@@ -144,7 +147,8 @@ impl Report {
 
     /// Whether the logs had something in them, but no request.
     pub(super) fn is_of_nothing_readable(&self) -> bool {
-        self.requests == 0 && (self.unreadable > 0 || self.notes.iter().any(Note::is_of_damage))
+        self.requests == 0
+            && (self.unreadable + self.skipped > 0 || self.notes.iter().any(Note::is_of_damage))
     }
 
     /// The lists of subjects that have rows, each with its title and the name of what it counts.

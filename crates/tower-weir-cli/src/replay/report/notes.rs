@@ -3,6 +3,7 @@
 use serde::Serialize;
 use tower_weir::policy::KeyPart;
 
+use super::addresses::{how_to_log_addresses, of_balancer};
 use super::words::{counted, duration};
 use crate::replay::log::{Fact, Parts, Reading};
 use crate::replay::play::{Results, Tally, Traffic};
@@ -20,6 +21,9 @@ enum Kind {
     LateLines,
     NoTimeZone,
     NoAddress,
+    BalancerAsCaller,
+    SeveralWriters,
+    AnsweredByProxy,
     NoStatus,
     #[serde(rename = "logged_429")]
     Logged429,
@@ -115,8 +119,26 @@ impl Notes {
             Kind::NoAddress,
             traffic.without_address,
             "line",
-            "had no client address. Such requests share one counter; in JSON lines, name the \
-             field with --field ip=FIELD.",
+            &format!(
+                "had no client address. Such requests share one counter; {}",
+                how_to_log_addresses(traffic)
+            ),
+        );
+        if traffic.writers.len() > 1 {
+            let names: Vec<_> = traffic.writers.iter().map(|writer| writer.name()).collect();
+            let message = format!(
+                "The lines are from {}. A request that passed more than one was counted once for \
+                 each; if so, replay the lines of only one.",
+                names.join(" and ")
+            );
+            self.add(Kind::SeveralWriters, message);
+        }
+        self.count(
+            Kind::AnsweredByProxy,
+            traffic.answered_by_proxy,
+            "request",
+            "never reached the app, being answered by the proxy or its cache, but counted all the \
+             same. To leave such lines out, filter the log.",
         );
         self.count(
             Kind::NoStatus,
@@ -145,6 +167,9 @@ impl Notes {
         // What a `claims` object holds is not known here; it may be any part of the identity.
         let is_claimed = |fact| is_logged(fact) || is_logged(Fact::Claims);
 
+        if let Some(suspicion) = tally.balancers.suspicion() {
+            self.add(Kind::BalancerAsCaller, of_balancer(&suspicion, traffic));
+        }
         let missing = format!(
             "{} lacked a part of a rule's key: refused as identity_missing, charged to no rule and \
              not counted as denied. Live requests may carry what the log does not.",

@@ -67,6 +67,10 @@ impl Report {
         rows.extend(self.newly_denied.iter().map(|group| of_group("newly denied", group)));
         rows.extend(self.newly_admitted.iter().map(|group| of_group("newly admitted", group)));
         rows.push(vec!["unreadable lines".into(), number(self.unreadable)]);
+        if self.skipped > 0 {
+            let remark = "no request, or one counted already".into();
+            rows.push(vec!["skipped lines".into(), number(self.skipped), String::new(), remark]);
+        }
         write_table(f, &rows, |column| matches!(column, 1 | 2))
     }
 
