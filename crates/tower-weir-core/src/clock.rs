@@ -77,20 +77,6 @@ impl Clock for SystemClock {
     }
 }
 
-/// The most microseconds that [`last_tick`] is taken to be behind: five ticks of the slowest kernel.
-pub(crate) const TICK_LAG: u64 = 50_000;
-
-/// The system's time as of the kernel's last tick, which is several times cheaper to read.
-#[inline]
-pub(crate) fn last_tick() -> Option<Timestamp> {
-    #[cfg(target_os = "linux")]
-    if let Ok(time) = nix::time::ClockId::CLOCK_REALTIME_COARSE.now() {
-        let seconds = u64::from(u32::try_from(time.tv_sec()).ok()?);
-        return Some(Timestamp(seconds * SECOND + time.tv_nsec() as u64 / 1_000));
-    }
-    None
-}
-
 /// A clock that moves only when told to. Clones share one time.
 ///
 /// ```
@@ -131,17 +117,5 @@ impl Default for FakeClock {
 impl Clock for FakeClock {
     fn now(&self) -> Timestamp {
         Timestamp::from_micros(self.0.load(Ordering::SeqCst))
-    }
-}
-
-#[cfg(all(test, target_os = "linux"))]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_last_tick_is_the_system_s_time_and_never_ahead_of_it() {
-        let before = SystemClock.now();
-        let tick = last_tick().unwrap();
-        assert!(tick <= SystemClock.now() && before.since(tick) < Duration::from_secs(60));
     }
 }

@@ -61,6 +61,14 @@ impl<'a> RequestHead<'a> {
         self.uri.path()
     }
 
+    /// The method that rules go by. HTTP/2 opens a WebSocket with `CONNECT` where HTTP/1 has `GET`,
+    /// and only such a `CONNECT` has a path.
+    #[inline]
+    pub(crate) fn routed_method(&self) -> &'a Method {
+        let is_web_socket = self.method == Method::CONNECT && self.path().starts_with('/');
+        if is_web_socket { &Method::GET } else { self.method }
+    }
+
     /// The first value of a header, if it is text.
     pub(crate) fn header(&self, name: impl http::header::AsHeaderName) -> Option<&'a str> {
         self.headers.get(name)?.to_str().ok()
@@ -76,7 +84,7 @@ impl<'a> RequestHead<'a> {
     }
 
     /// The other end of the connection, wherever the server keeps it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn peer(&self) -> Option<&'a SocketAddr> {
         #[cfg(feature = "axum")]
         {

@@ -5,11 +5,11 @@
 //!
 //! ```
 //! use axum::{Router, routing::post};
-//! use tower_weir::RateLimitLayer;
+//! use tower_weir::AxumLayer;
 //!
 //! let app: Router = Router::new()
 //!     .route("/login", post(|| async { "welcome" }))
-//!     .layer(RateLimitLayer::per_ip("5/minute")?);
+//!     .layer(AxumLayer::per_ip("5/minute")?);
 //! # Ok::<(), tower_weir::policy::PolicyError>(())
 //! ```
 //!
@@ -33,7 +33,7 @@
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|
-//! | `axum` | yes | Axum's peer address, full path and route template; the extractor and usage handler |
+//! | `axum` | yes | `AxumLayer`; Axum's peer address, full path and route template; the extractor and usage handler |
 //! | `yaml` | yes | policy files |
 //! | `watch` | yes | reloading the policy file when it changes |
 //! | `jwt` | yes | bearer tokens verified here |
@@ -43,12 +43,18 @@
 //! | `tonic` | no | tonic's peer address |
 //! | `testing` | no | the store conformance suite |
 
-// The way of a request. Each step knows only those before it; `limiter` runs them in order.
+// The way of a request, with a folder for each step. A step knows only those before it.
 //
-//   matching -> identity -> decision -> response -> audit, metrics
+//   matching -> identity -> plan -> ask -> respond -> [handler] -> settle
+//                                      \-> report
+//
+// `layer` takes a request in as an `attempt`, `limiter/flow.rs` runs the steps in order, and
+// `decision` is the value that they make. `policy` is what the user wrote.
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod ask;
+mod attempt;
 pub mod audit;
 mod decision;
 mod head;
@@ -58,19 +64,26 @@ mod limiter;
 mod log;
 mod matching;
 mod metrics;
+mod plan;
 pub mod policy;
-mod response;
+mod report;
+mod respond;
+mod settle;
 pub mod store;
 
 pub use decision::{Decision, LimitStatus, Reason, Refusal};
 pub use head::RequestHead;
 pub use identity::{Caller, Claims, Resolver};
+#[cfg(feature = "axum")]
+#[doc(no_inline)]
+pub use layer::AxumLayer;
 #[doc(no_inline)]
 pub use layer::RateLimitLayer;
-pub use limiter::{Call, CallError, Explanation, Limiter, LimiterBuilder, NearLimit};
+pub use limiter::{Call, CallError, Explanation, Limiter, LimiterBuilder};
 #[doc(no_inline)]
 pub use policy::Policy;
-pub use response::header_names;
+pub use report::NearLimit;
+pub use respond::header_names;
 #[doc(no_inline)]
 pub use store::MemoryStore;
 #[cfg(feature = "redis")]

@@ -33,7 +33,7 @@ pub fn app(
         .route("/api/auth/signup", post(async || StatusCode::CREATED))
         .route("/api/transactions", get(async || "date,amount\n").post(upload))
         .route("/api/categories", get(async || "food\nrent\n"))
-        .layer(limiter.layer())
+        .layer(limiter.axum_layer())
         .with_state(Arc::new(is_password) as PasswordCheck)
 }
 

@@ -28,7 +28,7 @@ pub fn policy(variable: impl Fn(&str) -> Option<String>) -> Result<Policy, Polic
 
 /// The app, for tokens signed with `secret`.
 pub fn app(limiter: &Limiter, secret: &[u8]) -> Result<Router, BoxError> {
-    let guard = limiter.rule("disseminate")?;
+    let guard = limiter.axum_rule("disseminate")?;
     Ok(Router::new()
         .route("/documents/{id}", get(read))
         .route("/documents/{id}/disseminate", post(disseminate).route_layer(guard))

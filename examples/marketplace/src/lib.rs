@@ -57,7 +57,7 @@ pub fn app(limiter: LimiterBuilder, partners: Partners) -> Result<Router, Policy
         .route("/partner/listings", get(listings).with_state(partners))
         .route("/webhooks/payments", post(async || StatusCode::NO_CONTENT))
         .route("/graphql", graphql::route(limiter.clone()))
-        .layer(limiter.layer()))
+        .layer(limiter.axum_layer()))
 }
 
 async fn checkout(Path(operation): Path<Operation>) -> String {

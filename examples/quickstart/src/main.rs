@@ -11,7 +11,7 @@ async fn main() -> Result<(), BoxError> {
     tracing_subscriber::fmt::init(); // Each denial's audit event is logged here.
 
     let limiter = Limiter::builder(Policy::from_yaml(include_str!("../limits.yml"))?).build()?;
-    let app = Router::new().route("/hello", get(hello)).layer(limiter.layer());
+    let app = Router::new().route("/hello", get(hello)).layer(limiter.axum_layer());
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     println!("Try this six times:\n\n    curl -i http://{}/hello\n", listener.local_addr()?);

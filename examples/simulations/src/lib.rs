@@ -28,7 +28,7 @@ pub fn app(routes: Router, limiter: &Limiter) -> Router {
     readable.push(HeaderName::from_static("x-request-id"));
     // The limiter is innermost, so its refusals get the other layers' headers.
     routes
-        .layer(limiter.layer())
+        .layer(limiter.axum_layer())
         .layer(CorsLayer::permissive().expose_headers(readable))
         .layer(PropagateRequestIdLayer::x_request_id())
         .layer(SetRequestIdLayer::x_request_id(MakeRequestUuid))

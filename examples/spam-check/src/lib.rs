@@ -18,7 +18,7 @@ pub fn app(limiter: &Limiter) -> Router {
     Router::new()
         .route("/classify", post(classify))
         .route("/usage", limiter.usage_handler())
-        .layer(limiter.layer())
+        .layer(limiter.axum_layer())
 }
 
 async fn classify(text: String) -> Json<Value> {

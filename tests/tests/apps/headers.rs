@@ -10,6 +10,8 @@ on_both_stores!(
     legacy_shows_the_limit_that_denied_else_the_one_with_least_left,
     the_ietf_headers_are_structured_field_lists,
     a_wait_under_a_second_is_one_second,
+    where_no_wait_can_help_no_header_names_a_time,
+    with_nothing_left_the_headers_tell_when_the_next_request_fits,
 );
 
 const LOGIN: &str = "rules: [{name: login, match: '*', limit: 5/15m}]";
@@ -141,5 +143,58 @@ rules:
     for path in ["/open", "/trial", "/unmatched"] {
         let response = server.client().get(path).await;
         assert_eq!((response.status.as_u16(), limit_headers(&response)), (200, vec![]), "{path}");
+    }
+}
+
+async fn where_no_wait_can_help_no_header_names_a_time(rig: Rig) {
+    let yaml = "
+rules:
+  - {name: shut, match: /shut, limit: 0/minute}
+  - {name: dear, match: /dear, limit: [10/minute, 500/day], cost: 11}
+";
+    let server = rig.serve(yaml).await;
+    assert_eq!(
+        limit_headers(&server.client().get("/shut").await),
+        [
+            "x-ratelimit-limit: 0",
+            "x-ratelimit-remaining: 0",
+            r#"ratelimit: "shut.per_minute";r=0;a=0"#,
+            r#"ratelimit-policy: "shut.per_minute";q=0;w=60"#
+        ]
+    );
+    let dear = server.client().get("/dear").await;
+    assert_eq!(["retry-after", "x-ratelimit-reset"].map(|name| dear.header(name)), [None, None]);
+    assert_eq!(
+        dear.header("ratelimit"),
+        Some(r#""dear.per_minute";r=10;a=10, "dear.per_day";r=500;a=500"#)
+    );
+}
+
+async fn with_nothing_left_the_headers_tell_when_the_next_request_fits(rig: Rig) {
+    let yaml = "
+rules:
+  - {name: bucket, match: /bucket, limit: 6/minute, algorithm: token-bucket}
+  - {name: dear, match: /dear, limit: 6/minute, algorithm: token-bucket, cost: 4}
+  - {name: sliding, match: /sliding, limit: 2/minute, algorithm: sliding}
+";
+    let (server, mut now) = (rig.serve(yaml).await, NOON);
+    // The requests, the seconds between them, and then the wait.
+    for (path, requests, pause, wait) in
+        [("/bucket", 6, 0, 10), ("/dear", 1, 0, 20), ("/sliding", 2, 25, 35)]
+    {
+        for _ in 1..requests {
+            assert_eq!(server.client().get(path).await.status, 200);
+            rig.advance(pause);
+            now += pause;
+        }
+        let last = server.client().get(path).await;
+        assert_eq!((last.status.as_u16(), last.number("x-ratelimit-reset")), (200, now + wait));
+        let state = parse(last.header("ratelimit").unwrap(), ["r", "t", "a", "w"]);
+        assert_eq!([state[0].1[1], state[0].1[3]], [wait as i64; 2], "{path}");
+        for (seconds, status) in [(wait - 1, 429), (1, 200)] {
+            rig.advance(seconds);
+            assert_eq!(server.client().get(path).await.status, status, "{path}");
+        }
+        now += wait;
     }
 }

@@ -131,3 +131,98 @@ async fn a_token_is_read_only_where_the_policy_verifies_it_and_no_claims_came_fi
         assert_eq!(app.subject(get("/").bearer(&token).user("session")).await, "user:session");
     }
 }
+
+#[tokio::test]
+async fn of_a_list_of_tiers_each_rule_takes_the_first_that_it_has() {
+    let yaml = "identity: {tier: groups}
+default_tier: basic
+rules:
+  - {name: a, match: /a, tiers: {basic: 9/s, premium: 9/s, staff: 9/s}}
+  - {name: b, match: /b, tiers: {basic: 9/s, staff: 9/s}}";
+    let app = Stage::memory().app(yaml).await;
+    for (groups, path, tier) in [
+        (json!(["everyone", "Premium"]), "/a", "premium"),
+        (json!(["everyone", "staff", "premium"]), "/a", "staff"),
+        (json!(["premium", "staff"]), "/b", "staff"),
+        (json!(["everyone", "premium"]), "/b", "basic"),
+    ] {
+        assert_eq!(app.seen(get(path).claims(json!({"groups": groups}))).await["tier"], tier);
+    }
+}
+
+#[tokio::test]
+async fn only_scope_and_scp_are_split_at_spaces() {
+    for (name, claims, expected) in [
+        ("scope", json!({"scope": "read staff"}), "staff"),
+        ("scp", json!({"scp": " staff  read"}), "staff"),
+        ("scp", json!({"scp": ["read", "staff"]}), "staff"),
+        ("/access/scope", json!({"access": {"scope": "read staff"}}), "staff"),
+        ("scope", json!({"scope": "read staffer"}), ""),
+        ("groups", json!({"groups": "former staff"}), ""),
+    ] {
+        let app = Stage::memory().app(&reader(&format!("{{roles: {name}}}"))).await;
+        assert_eq!(summary(&app.seen(get("/").claims(claims.clone())).await), expected, "{claims}");
+    }
+}
+
+#[tokio::test]
+async fn a_type_of_any_shape_is_read_as_its_json_would_be() {
+    #[derive(Clone, Serialize)]
+    #[serde(rename_all = "lowercase")]
+    enum Kind {
+        Gold,
+        Team(u8),
+        Pair(char, f32),
+        Named { flag: bool },
+    }
+    #[derive(Clone, Serialize)]
+    struct Wrapped(Option<u64>);
+    #[derive(Clone, Serialize)]
+    struct Odd {
+        sub: Wrapped,
+        tier: Kind,
+        kinds: (Kind, Kind, Kind),
+        by_number: std::collections::BTreeMap<i16, &'static str>,
+        raw: Box<serde_json::value::RawValue>,
+        #[serde(flatten)]
+        rest: Value,
+    }
+    let odd = Odd {
+        sub: Wrapped(Some(u64::MAX)),
+        tier: Kind::Gold,
+        kinds: (Kind::Team(7), Kind::Pair('é', 0.1), Kind::Named { flag: false }),
+        by_number: [(-3, "minus")].into(),
+        raw: serde_json::value::to_raw_value(&json!({"a": [1.5]})).unwrap(),
+        rest: json!({"a.b": "whole", "a": {"b": "nested", "c/d": "escaped"}, "list": ["x"]}),
+    };
+    let claims = [
+        ("sub", "18446744073709551615"),
+        ("/kinds/0/team", "7"),
+        ("/kinds/1/pair/0", "%C3%A9"),
+        ("/kinds/1/pair/1", "0.10000000149011612"),
+        ("/kinds/2/named/flag", "false"),
+        ("by_number.-3", "minus"),
+        ("/raw/a/0", "1.5"),
+        ("a.b", "whole"),
+        ("/a/c~1d", "escaped"),
+    ];
+    let rule = |(n, name)| {
+        format!("- {{name: r{n}, match: '*', key: 'claim:{name}', on_missing: skip, limit: 9/s}}\n")
+    };
+    let names = claims.iter().map(|(name, _)| *name).chain(["list", "kinds"]);
+    let yaml = format!("rules:\n{}", String::from_iter(names.enumerate().map(rule)));
+    let limiter =
+        Stage::memory().builder(&policy(&yaml)).await.claims_from::<Odd>().build().unwrap();
+    let router = Router::new().fallback(echo).layer(limiter.layer());
+    let app = App::new(router.layer(Extension(odd.clone()))).await;
+
+    let subject = |(n, (name, value)): (usize, (&str, &str))| {
+        (format!("r{n}"), json!(format!("claim:{name}={value}")))
+    };
+    let expected = Value::Object(claims.into_iter().enumerate().map(subject).collect());
+    let as_json = tower_weir::Claims::new(serde_json::to_value(odd).unwrap());
+    let router = Router::new().fallback(echo).layer(limiter.layer()).layer(Extension(as_json));
+    for seen in [app.seen(get("/")).await, App::new(router).await.seen(get("/")).await] {
+        assert_eq!((&seen["subjects"], &seen["tier"]), (&expected, &json!("gold")));
+    }
+}

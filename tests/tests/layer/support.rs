@@ -32,7 +32,7 @@ pub(crate) use on_both_stores;
 
 /// A store, and the clock that it and its limiters run on.
 pub(crate) struct Stage {
-    clock: FakeClock,
+    pub(crate) clock: FakeClock,
     redis: Option<Redis>,
 }
 

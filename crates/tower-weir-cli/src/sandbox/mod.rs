@@ -139,7 +139,7 @@ async fn bind(flag: &str, address: &str) -> anyhow::Result<TcpListener> {
 }
 
 async fn serve(listener: TcpListener, limiter: &Limiter, signal: impl Future<Output = ()>) {
-    let app = Router::new().fallback(answer::answer).layer(limiter.layer());
+    let app = Router::new().fallback(answer::answer).layer(limiter.axum_layer());
     let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
     let (stop, stopped) = oneshot::channel::<()>();
     let server = axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>())

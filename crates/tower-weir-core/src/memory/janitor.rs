@@ -8,16 +8,16 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Shared;
+use super::table::Table;
 
 struct Janitor {
-    stores: Vec<Weak<Shared>>,
+    stores: Vec<Weak<Table>>,
     running: bool,
 }
 
 static JANITOR: Mutex<Janitor> = Mutex::new(Janitor { stores: Vec::new(), running: false });
 
-pub(super) fn look_after(store: &Arc<Shared>) {
+pub(super) fn look_after(store: &Arc<Table>) {
     let mut janitor = JANITOR.lock();
     janitor.stores.push(Arc::downgrade(store));
     if !janitor.running {

@@ -1,23 +1,18 @@
 //! The store that needs no server.
 
-mod general;
+mod apply;
 mod janitor;
 mod shard;
 mod slot;
 mod table;
 
 use std::fmt;
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 
-use parking_lot::Mutex;
-use shard::Shard;
-use siphasher::sip128::SipHasher13;
-use slot::Key;
+use table::Table;
 
-use crate::clock::last_tick;
-use crate::{Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, Timestamp, Usage};
+use crate::{Clock, Health, Operation, Reply, Store};
 
 /// Counters in this process's memory. Clones share them.
 ///
@@ -32,16 +27,7 @@ use crate::{Action, Clock, Entry, Health, Operation, Reply, Store, SystemClock, 
 /// assert!(store.is_empty());
 /// ```
 #[derive(Clone)]
-pub struct MemoryStore(Arc<Shared>);
-
-struct Shared {
-    shards: Box<[Mutex<Shard>]>,
-    len: AtomicUsize,
-    capacity: usize,
-    secret: [u64; 2],
-    /// `None` for the system's.
-    clock: Option<Box<dyn Clock>>,
-}
+pub struct MemoryStore(Arc<Table>);
 
 /// Sets a [`MemoryStore`] up.
 #[derive(Debug)]
@@ -65,18 +51,9 @@ impl MemoryStoreBuilder {
 
     /// Makes the store.
     pub fn build(self) -> MemoryStore {
-        // Room is made within a shard, so each must hold enough subjects to choose from.
-        let shards = (self.capacity / 4_096).clamp(1, general::MAX_SHARDS).next_power_of_two();
-        let random = RandomState::new();
-        let shared = Arc::new(Shared {
-            shards: (0..shards).map(|_| Mutex::default()).collect(),
-            len: AtomicUsize::new(0),
-            capacity: self.capacity,
-            secret: [random.hash_one(0), random.hash_one(1)],
-            clock: self.clock,
-        });
-        janitor::look_after(&shared);
-        MemoryStore(shared)
+        let table = Arc::new(Table::new(self.capacity, self.clock));
+        janitor::look_after(&table);
+        MemoryStore(table)
     }
 }
 
@@ -100,18 +77,6 @@ impl MemoryStore {
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
-
-    /// For tower-weir alone: what [`Store::apply`] gives for a charge that fits windows which are
-    /// open already. Changes nothing if it returns `None`.
-    #[doc(hidden)]
-    #[inline(always)]
-    pub fn charge_open_windows<const LIMITS: usize>(
-        &self,
-        entry: &Entry<'_>,
-    ) -> Option<(Timestamp, [Usage; LIMITS])> {
-        let tick = if self.0.clock.is_none() { last_tick() } else { None };
-        self.0.charge_open_windows::<LIMITS>(entry, tick)
-    }
 }
 
 impl Default for MemoryStore {
@@ -128,67 +93,11 @@ impl fmt::Debug for MemoryStore {
 
 impl Store for MemoryStore {
     fn apply(&self, operation: &Operation<'_>) -> Reply {
-        if let [entry] = operation.entries() {
-            let key = self.0.key(entry);
-            let now = self.0.now();
-            let mut shard = self.0.shards[key.shard].lock();
-            if let Some(slot) = shard.slots.get_mut(key) {
-                let outcome = operation.apply_to(std::slice::from_mut(&mut slot.state), now);
-                slot.rank(operation.action(), entry, &outcome.verdicts[0]);
-                return Reply::ready(Ok(outcome));
-            }
-        }
-        Reply::ready(self.0.apply_in_full(operation))
+        Reply::ready(apply::apply(&self.0, operation))
     }
 
     fn health(&self) -> Health {
         Health::Up
-    }
-}
-
-impl Shared {
-    #[inline(always)]
-    fn charge_open_windows<const LIMITS: usize>(
-        &self,
-        entry: &Entry<'_>,
-        tick: Option<Timestamp>,
-    ) -> Option<(Timestamp, [Usage; LIMITS])> {
-        let key = self.key(entry);
-        let mut shard = self.shards[key.shard].lock();
-        let slot = shard.slots.get_mut(key)?;
-        let now = tick
-            .and_then(|tick| slot.state.steady_time::<LIMITS>(tick.0))
-            .unwrap_or_else(|| self.now().0);
-        let usages = slot.state.charge_open_windows::<LIMITS>(entry, now)?;
-        slot.rank_usages(Action::Charge, entry, None, &usages);
-        Some((Timestamp(now), usages))
-    }
-
-    /// A keyed hash stands for the subject: its size is fixed, and no caller can aim at
-    /// another's without the secret.
-    #[inline(always)]
-    fn key(&self, entry: &Entry<'_>) -> Key {
-        let hasher =
-            SipHasher13::new_with_keys(self.secret[0] ^ entry.scope().fingerprint, self.secret[1]);
-        let (hash, rest) = hasher.hash(entry.subject()).as_u64();
-        Key { shard: (rest >> 16) as usize & (self.shards.len() - 1), hash, check: rest as u16 }
-    }
-
-    #[inline]
-    fn now(&self) -> Timestamp {
-        self.clock.as_ref().map_or_else(|| SystemClock.now(), |clock| clock.now())
-    }
-
-    fn reserve(&self, places: usize) -> bool {
-        let grow = |len| (places <= self.capacity - len).then(|| len + places);
-        self.len.fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow).is_ok()
-    }
-
-    fn sweep(&self) {
-        for shard in &self.shards {
-            let mut shard = shard.lock();
-            self.len.fetch_sub(shard.sweep(self.now()), Ordering::Relaxed);
-        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! One subject under one rule, and how much it is worth keeping.
 
 use crate::clock::SECOND;
-use crate::{Action, Entry, State, Timestamp, Usage, Verdict};
+use crate::{Action, Entry, State, Timestamp, Verdict};
 
 /// Bits of a keyed hash. With those that choose the shard there are up to 86.
 #[derive(Clone, Copy)]
@@ -11,7 +11,6 @@ pub(super) struct Key {
     pub(super) check: u16,
 }
 
-#[repr(align(64))]
 pub(super) struct Slot {
     pub(super) hash: u64,
     check: u16,
@@ -33,36 +32,23 @@ impl Slot {
     }
 
     /// Notes what a verdict says of how much the state is worth keeping.
-    #[inline(always)]
+    #[inline]
     pub(super) fn rank(&mut self, action: Action, entry: &Entry<'_>, verdict: &Verdict) {
-        self.rank_usages(action, entry, verdict.banned_until, &verdict.usages);
-    }
-
-    #[inline(always)]
-    pub(super) fn rank_usages(
-        &mut self,
-        action: Action,
-        entry: &Entry<'_>,
-        banned_until: Option<u64>,
-        usages: &[Usage],
-    ) {
         if action == Action::Peek {
             return;
         }
-        let (mut held_until, mut fill) = (banned_until.unwrap_or(0), 0);
-        for (limit, usage) in entry.limits().iter().zip(usages) {
+        let (mut held_until, mut fill) = (verdict.banned_until.unwrap_or(0), 0);
+        for (limit, usage) in entry.limits().iter().zip(&verdict.usages) {
             if usage.used > 0 && (!usage.fits || usage.used + entry.cost() > limit.capacity()) {
                 held_until = held_until.max(usage.resets_at);
             }
-            // The division needs nothing from the slot, so it is done while that is being fetched.
-            let unit = u64::MAX / limit.capacity().max(1);
-            fill = fill.max(usage.used.saturating_mul(unit));
+            fill = fill.max((usage.used << 16) / limit.capacity().max(1));
         }
         let held_until = u32::try_from(held_until.div_ceil(SECOND)).unwrap_or(u32::MAX);
         // A cheaper request, or one of another tier, must not end the hold that a denial began.
         let freed = matches!(action, Action::Refund | Action::Clear | Action::Reset);
         self.held_until = if freed { held_until } else { held_until.max(self.held_until) };
-        self.fill = (fill >> 48) as u16;
+        self.fill = u16::try_from(fill).unwrap_or(u16::MAX);
     }
 
     pub(super) fn has_expired(&self, now: Timestamp) -> bool {
@@ -81,7 +67,7 @@ impl Slot {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn a_subject_takes_one_cache_line() {
-        assert_eq!(size_of::<Option<super::Slot>>(), 64);
+    fn a_subject_takes_64_bytes() {
+        assert_eq!(size_of::<super::Slot>(), 64);
     }
 }

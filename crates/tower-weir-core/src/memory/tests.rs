@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::{FakeClock, Limit, Outcome, Scope, StoreError, StoreErrorKind};
+use crate::{Action, Entry, FakeClock, Limit, Outcome, Scope, StoreError, StoreErrorKind};
 
 fn store(capacity: usize) -> (MemoryStore, FakeClock) {
     let clock = FakeClock::new();
@@ -124,7 +124,7 @@ fn the_last_place_goes_to_an_entry_that_is_no_shadow() {
 fn the_default_capacity_is_a_million() {
     let store = MemoryStore::new();
     store.0.len.store(999_999, Ordering::Relaxed);
-    assert_eq!([2, 1, 1].map(|places| store.0.reserve(places)), [false, true, false]);
+    assert_eq!([store.0.reserve(), store.0.reserve()], [true, false]);
 }
 
 #[test]
@@ -147,20 +147,4 @@ fn a_new_subject_that_is_not_charged_takes_no_place() {
     charge(&store, &["exhausted"], "1/minute").unwrap();
     assert!(!charge(&store, &["exhausted", "new", "newer"], "1/minute").unwrap().is_admitted());
     assert_eq!(store.len(), 1);
-}
-
-#[test]
-fn a_tick_from_before_a_window_s_end_charges_nothing_after_it() {
-    let (store, clock) = store(10);
-    let (scope, limits) = (Scope::new("weir", "rule"), ["5/minute".parse().unwrap()]);
-    let opened = clock.now().0;
-    charge(&store, &["ann"], "5/minute").unwrap();
-    let charged_at = |tick: u64, now: u64| {
-        clock.set(Timestamp(opened + now));
-        let (entry, tick) = (Entry::new(&scope, "ann", &limits), Timestamp(opened + tick));
-        store.0.charge_open_windows::<1>(&entry, Some(tick)).map(|(at, _)| at.0 - opened)
-    };
-    assert_eq!(charged_at(500_000, 504_000), Some(500_000));
-    assert_eq!(charged_at(998_000, 1_002_000), Some(1_002_000));
-    assert_eq!(charged_at(59_998_000, 60_002_000), None);
 }

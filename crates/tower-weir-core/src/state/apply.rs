@@ -1,5 +1,7 @@
 //! An operation, as a pure function of the states and the time.
 
+use std::num::NonZeroU64;
+
 use super::counter::{Counter, Level, window_end};
 use super::{BAN, STRIKES, State};
 use crate::{Action, Algorithm, Ban, Entry, Limit, Operation, Outcome, Timestamp, Usage, Verdict};
@@ -13,38 +15,16 @@ impl Operation<'_> {
     /// # Panics
     ///
     /// If there are more or fewer states than entries.
-    #[inline(always)]
     pub fn apply_to(&self, states: &mut [State], now: Timestamp) -> Outcome {
-        if let (Action::Charge, [entry], [state]) = (self.action(), self.entries(), &mut *states)
-            && let Some(verdict) = state.charge_usual(entry, now.0)
-        {
-            return Outcome::of_one(now, verdict);
+        let entries = self.entries();
+        assert_eq!(states.len(), entries.len(), "give one state for each entry");
+        let mut outcome = Outcome::with_capacity(now, entries.len());
+        for (entry, state) in entries.iter().zip(&mut *states) {
+            outcome.verdicts.push(state.judge(entry, now.0));
         }
-        self.apply_in_full(states, now)
-    }
-
-    fn apply_in_full(&self, states: &mut [State], now: Timestamp) -> Outcome {
-        assert_eq!(states.len(), self.entries().len(), "give one state for each entry");
-        let mut outcome = Outcome::new(now, []);
-        outcome.verdicts.reserve_exact(states.len());
-        let mut admitted = true;
-        for (entry, state) in self.entries().iter().zip(states.iter_mut()) {
-            let verdict = state.judge(entry, now.0);
-            admitted &= verdict.fits || verdict.shadow;
-            outcome.verdicts.push(verdict);
-        }
-        for ((entry, state), verdict) in
-            self.entries().iter().zip(states).zip(&mut outcome.verdicts)
-        {
-            match self.action() {
-                Action::Charge if !verdict.fits => state.strike(entry, verdict),
-                Action::Charge if admitted => state.charge(entry, verdict),
-                Action::Charge | Action::Peek => {}
-                Action::Record => state.charge(entry, verdict),
-                Action::Refund => state.refund(entry, verdict),
-                Action::Clear => state.clear(entry, verdict, |id| id == BAN),
-                Action::Reset => state.clear(entry, verdict, |_| false),
-            }
+        let is_admitted = outcome.is_admitted();
+        for ((entry, state), verdict) in entries.iter().zip(states).zip(&mut outcome.verdicts) {
+            state.commit(self.action(), is_admitted, entry, verdict);
         }
         outcome
     }
@@ -53,7 +33,7 @@ impl Operation<'_> {
 impl State {
     /// Says whether the entry's cost fits, charging nothing.
     #[inline]
-    fn judge(&mut self, entry: &Entry<'_>, now: u64) -> Verdict {
+    pub(crate) fn judge(&mut self, entry: &Entry<'_>, now: u64) -> Verdict {
         let changed = self.follow_clock(now);
         let now = now.max(self.stamp);
         let banned_until = entry.ban().and_then(|ban| self.banned_until(&ban, now));
@@ -64,6 +44,42 @@ impl State {
             verdict.usages.push(usage);
         }
         verdict
+    }
+
+    /// Carries the action out, once every entry of its operation has been [judged](Self::judge).
+    #[inline]
+    pub(crate) fn commit(
+        &mut self,
+        action: Action,
+        is_admitted: bool,
+        entry: &Entry<'_>,
+        verdict: &mut Verdict,
+    ) {
+        match action {
+            Action::Charge if !verdict.fits => self.strike(entry, verdict),
+            Action::Charge if !is_admitted => {}
+            Action::Charge | Action::Record => self.charge(entry, verdict),
+            Action::Peek => {}
+            Action::Refund => self.refund(entry, verdict),
+            Action::Clear => self.clear(entry, verdict, |id| id == BAN),
+            Action::Reset => self.clear(entry, verdict, |_| false),
+        }
+    }
+
+    /// Whether [`commit`](Self::commit) would put something in an empty state.
+    pub(crate) fn will_open(
+        action: Action,
+        is_admitted: bool,
+        entry: &Entry<'_>,
+        verdict: &Verdict,
+    ) -> bool {
+        let counts = || entry.cost() > 0 && entry.limits().iter().any(|limit| limit.amount() > 0);
+        match action {
+            Action::Charge if !verdict.fits => entry.ban().is_some(),
+            Action::Charge => is_admitted && counts(),
+            Action::Record => counts(),
+            Action::Peek | Action::Refund | Action::Clear | Action::Reset => false,
+        }
     }
 
     #[inline]
@@ -79,7 +95,7 @@ impl State {
             }
             None => now,
         };
-        Usage { used, resets_at, fits, possible: room.is_some(), near: false }
+        Usage { used, resets_at, next_fits_at: None, fits, possible: room.is_some(), near: false }
     }
 
     /// A ban that the policy has since shortened ends early.
@@ -96,15 +112,20 @@ impl State {
             if cost == 0 || limit.amount() == 0 {
                 continue;
             }
+            let id = limit.period().id();
             if usage.used == 0 {
-                self.put(Counter::open(limit, now, cost), now);
+                self.open(limit, now, cost);
             }
-            let Some(counter) = self.get_mut(limit.period().id()) else { continue };
+            let Some(counter) = self.get_mut(id) else { continue };
             if usage.used > 0 {
                 counter.add(limit, now, cost);
             }
             usage.used = counter.used(limit, now);
             usage.resets_at = counter.falls_to(limit, 0);
+            let room = limit.capacity().saturating_sub(cost);
+            if usage.used > room {
+                usage.next_fits_at = NonZeroU64::new(counter.falls_to(limit, room));
+            }
             let left = limit.capacity().saturating_sub(usage.used);
             usage.near = !counter.warned && entry.is_near(limit, left);
             counter.warned |= usage.near;

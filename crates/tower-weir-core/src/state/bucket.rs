@@ -60,11 +60,8 @@ impl Bucket {
     fn drained(&self, limit: &Limit, now: u64) -> (u64, u64) {
         let elapsed = u128::from(now.saturating_sub(self.at));
         let parts = elapsed * u128::from(self.rate_under(limit)) + u128::from(self.progress);
-        let unit = u128::from(self.period.micros());
-        match u64::try_from(parts / unit) {
-            Ok(refilled) if refilled < self.used => (self.used - refilled, (parts % unit) as u64),
-            _ => (0, 0),
-        }
+        let (refilled, progress) = divide(parts, self.period.micros());
+        if refilled < self.used { (self.used - refilled, progress) } else { (0, 0) }
     }
 
     /// A raised rate applies at once. A lowered one applies from the next charge, since the
@@ -79,8 +76,8 @@ impl Bucket {
     fn time_of(&self, target: u64, rate: u64) -> u64 {
         let units = u128::from(self.used.saturating_sub(target));
         let parts = (units * u128::from(self.period.micros())).saturating_sub(self.progress.into());
-        let wait = u64::try_from(parts.div_ceil(rate.into())).unwrap_or(u64::MAX);
-        self.at.saturating_add(wait)
+        let (wait, rest) = divide(parts, rate);
+        self.at.saturating_add(wait).saturating_add((rest > 0).into())
     }
 }
 
@@ -88,4 +85,18 @@ impl Bucket {
 /// period's worth of it.
 fn deepest(limit: &Limit) -> u64 {
     limit.capacity() + limit.amount()
+}
+
+/// The quotient, at most `u64::MAX`, and the remainder. A division of 128 bits takes several times
+/// as long as one of 64, and only very large limits need it.
+#[inline]
+fn divide(dividend: u128, divisor: u64) -> (u64, u64) {
+    match u64::try_from(dividend) {
+        Ok(small) if small < divisor => (0, small),
+        Ok(small) => (small / divisor, small % divisor),
+        Err(_) => {
+            let divisor = u128::from(divisor);
+            (u64::try_from(dividend / divisor).unwrap_or(u64::MAX), (dividend % divisor) as u64)
+        }
+    }
 }

@@ -38,6 +38,16 @@ impl Counter {
         }
     }
 
+    /// Like [`open`](Self::open). A bucket that refills between requests comes here at each of
+    /// them, so it keeps its allocation.
+    pub(super) fn reopen(&mut self, limit: &Limit, now: u64, used: u64) {
+        (self.warned, self.opened) = (false, now);
+        match (&mut self.level, limit.algorithm()) {
+            (Level::Bucket(old), Algorithm::TokenBucket) => **old = Bucket::new(limit, now, used),
+            (level, _) => *level = Level::new(limit, now, used),
+        }
+    }
+
     /// Units in use at `now`.
     #[inline]
     pub(super) fn used(&self, limit: &Limit, now: u64) -> u64 {

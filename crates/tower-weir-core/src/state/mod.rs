@@ -11,14 +11,13 @@ mod codec;
 mod counter;
 mod counters;
 mod sliding;
-mod usual;
 
 pub use codec::DecodeError;
 use counter::Counter;
 use counters::Counters;
 
 use crate::clock::SECOND;
-use crate::{Period, Timestamp};
+use crate::{Limit, Period, Timestamp};
 
 /// Usage stops growing here, the most that its stored field holds.
 const MAX_USED: u64 = (1 << 48) - 1;
@@ -69,14 +68,26 @@ impl State {
         self.counters.retain(|counter| counter.id != id);
     }
 
-    /// Puts a counter in the place of any other of its name, and drops those that have run out.
+    /// Puts a counter in the place of any other of its name.
     fn put(&mut self, counter: Counter, now: u64) {
-        let id = counter.id;
-        self.counters.retain(|old| old.id == id || old.expires_at() > now);
-        match self.get_mut(id) {
+        match self.make_way_for(counter.id, now) {
             Some(old) => *old = counter,
             None => self.counters.push(counter),
         }
+    }
+
+    /// Starts the counter of `limit` afresh, with its first units.
+    fn open(&mut self, limit: &Limit, now: u64, used: u64) {
+        match self.make_way_for(limit.period().id(), now) {
+            Some(old) => old.reopen(limit, now, used),
+            None => self.counters.push(Counter::open(limit, now, used)),
+        }
+    }
+
+    /// Drops the other counters that have run out, and returns that of this name.
+    fn make_way_for(&mut self, id: u32, now: u64) -> Option<&mut Counter> {
+        self.counters.retain(|old| old.id == id || old.expires_at() > now);
+        self.get_mut(id)
     }
 
     /// Meets a clock that has stepped far back as if no time had passed since the last write:

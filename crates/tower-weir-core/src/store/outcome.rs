@@ -1,5 +1,7 @@
 //! What a store answers.
 
+use std::num::NonZeroU64;
+
 use smallvec::SmallVec;
 
 use crate::Timestamp;
@@ -21,8 +23,8 @@ impl Outcome {
     }
 
     #[inline]
-    pub(crate) fn of_one(now: Timestamp, verdict: Verdict) -> Self {
-        Self { now, verdicts: SmallVec::from_const([verdict]) }
+    pub(crate) fn with_capacity(now: Timestamp, entries: usize) -> Self {
+        Self { now, verdicts: SmallVec::with_capacity(entries) }
     }
 
     /// The time on the store's clock. Waits are measured from it.
@@ -58,15 +60,10 @@ pub struct Verdict {
 }
 
 impl Clone for Verdict {
-    #[inline(always)]
+    /// A derived `clone` would push the usages one by one, and every request pays for this.
+    #[inline]
     fn clone(&self) -> Self {
-        // Every request pays for this, and a copy of known length needs no call.
-        let usages = match self.usages[..] {
-            [only] => SmallVec::from_buf_and_len([only; 2], 1),
-            [first, second] => SmallVec::from_const([first, second]),
-            _ => SmallVec::from_slice(&self.usages),
-        };
-        Self { usages, ..*self }
+        Self { usages: SmallVec::from_slice(&self.usages), ..*self }
     }
 }
 
@@ -140,6 +137,7 @@ impl Verdict {
 pub struct Usage {
     pub(crate) used: u64,
     pub(crate) resets_at: u64,
+    pub(crate) next_fits_at: Option<NonZeroU64>,
     pub(crate) fits: bool,
     /// Whether the cost would fit if nothing were in use.
     pub(crate) possible: bool,
@@ -169,6 +167,12 @@ impl Usage {
     #[inline]
     pub fn retry_at(&self) -> Option<Timestamp> {
         (self.possible && !self.fits).then_some(Timestamp(self.resets_at))
+    }
+
+    /// When the same cost will fit again, if this charge has left no room for it.
+    #[inline]
+    pub fn next_fits_at(&self) -> Option<Timestamp> {
+        self.next_fits_at.map(|at| Timestamp(at.get()))
     }
 
     /// Whether this charge was the first to leave the limit

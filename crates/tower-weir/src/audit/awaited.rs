@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tokio::sync::oneshot;
 
-use super::{AuditEvent, Auditor, Denial};
+use super::{AuditEvent, Auditor};
 
 const CAPACITY: usize = 16_384;
 
@@ -42,8 +42,8 @@ impl Drop for Waiter {
 }
 
 impl Auditor {
-    pub(crate) async fn store(self: &Arc<Self>, denial: &Denial<'_>) {
-        let owed = Arc::new(Owed { event: denial.to_event(), settled: false.into() });
+    pub(crate) async fn store(self: Arc<Self>, event: AuditEvent) {
+        let owed = Arc::new(Owed { event, settled: false.into() });
         let (done, finished) = oneshot::channel();
         self.add(Waiter { owed: owed.clone(), _done: done });
         let _ = tokio::time::timeout(self.wait_limit, finished).await;

@@ -7,8 +7,8 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 use tower_weir_core::Clock;
 
-use crate::decision::Item;
-use crate::identity::Who;
+use crate::identity::IdentifiedCaller;
+use crate::plan::RulePlan;
 use crate::{Reason, Refusal, RequestHead};
 
 /// One denial, or several like ones. As JSON it has every field, with `null` for what is absent.
@@ -106,9 +106,9 @@ fn is_disruptive(c: char) -> bool {
 
 /// What an event is made from, so that one which merges is never made.
 pub(crate) struct Denial<'a> {
-    pub(crate) item: &'a Item,
+    pub(crate) plan: &'a RulePlan,
     pub(crate) refusal: &'a Refusal,
-    pub(crate) who: &'a Who,
+    pub(crate) caller: &'a IdentifiedCaller,
     pub(crate) head: Option<RequestHead<'a>>,
 }
 
@@ -121,7 +121,7 @@ impl Denial<'_> {
             refusal.reason(),
             refusal.subject(),
             refusal.limit_type(),
-            self.item.rule().shadow,
+            self.plan.rule().written.shadow,
         )
     }
 
@@ -136,26 +136,21 @@ impl Denial<'_> {
             )
     }
 
-    pub(super) fn to_event(&self) -> AuditEvent {
-        let Self { item, refusal, who, head } = self;
+    pub(crate) fn to_event(&self) -> AuditEvent {
+        let Self { plan, refusal, caller, head } = self;
         let cut = |text: &str, most: usize| text[..text.floor_char_boundary(most)].to_owned();
-        let millis = item.quota.rule.backend.clock.now().as_micros() / 1_000;
+        let millis = plan.rule().store.clock.now().as_micros() / 1_000;
         AuditEvent {
             id: uuid::Uuid::now_v7().to_string(),
             time: SystemTime::UNIX_EPOCH + std::time::Duration::from_millis(millis),
-            event: item.rule().audit_event.clone(),
+            event: plan.rule().written.audit_event.clone(),
             reason: refusal.reason(),
             rule: refusal.rule().to_owned(),
-            key_type: item.key_type().to_owned(),
+            key_type: plan.key_type_label().to_owned(),
             subject: refusal.subject().map(str::to_owned),
-            user: who.get(|caller| &caller.user).map(|user| cut(user, 256)),
-            tier: item
-                .quota
-                .tier
-                .as_deref()
-                .or(who.get(|caller| &caller.tier))
-                .map(|tier| cut(tier, 256)),
-            ip: who.ip,
+            user: caller.user().map(|user| cut(user, 256)),
+            tier: plan.tier.tier.as_deref().or(caller.tier()).map(|tier| cut(tier, 256)),
+            ip: caller.ip,
             method: head.map(|head| cut(head.method().as_str(), 32)),
             path: head.map(|head| cut(head.path(), 1_024)),
             limit_type: refusal.limit_type().map(str::to_owned),
@@ -163,7 +158,7 @@ impl Denial<'_> {
             max: refusal.max(),
             retry_after: refusal.retry_after().map(|wait| wait.as_secs()),
             request_id: head.and_then(|head| head.header("x-request-id")).map(|id| cut(id, 256)),
-            shadow: item.rule().shadow,
+            shadow: plan.rule().written.shadow,
             count: 1,
         }
     }

@@ -1,31 +1,23 @@
-//! The third and fourth steps: which counters a request touches (`plan`), and what the store
-//! says of them (`backend`).
+//! What the limiter decided: the value that asking the store gives, and that every later step reads.
 
-mod backend;
-mod item;
-mod plan;
-mod quota;
-mod receipt;
 mod refusal;
+mod rule_decision;
 mod status;
-mod subject;
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub(crate) use backend::Backend;
-pub(crate) use item::{Item, Standing};
-pub(crate) use quota::{ActiveRule, CostFn, Quota, Quotas};
-pub(crate) use receipt::Receipt;
 pub(crate) use refusal::Exceeded;
 pub use refusal::{Reason, Refusal};
-
+pub(crate) use rule_decision::{RuleDecision, StoreAnswer};
 use smallvec::SmallVec;
 pub use status::LimitStatus;
-pub(crate) use subject::{KeyType, Subject};
+use tower_weir_core::StoreError;
 
 use crate::Caller;
+
+pub(crate) type RuleDecisions = SmallVec<[RuleDecision; 1]>;
 
 /// What the limiter decided for one request or call.
 ///
@@ -42,36 +34,51 @@ use crate::Caller;
 ///     }
 /// }
 /// ```
-#[derive(Default)]
+#[derive(Clone, Default)]
 #[must_use = "a decision does nothing unless the caller heeds it"]
-pub struct Decision {
-    /// One for each rule.
-    pub(crate) items: SmallVec<[Item; 1]>,
+pub struct Decision(Option<Arc<LayerDecision>>);
+
+/// What one layer, or one direct call, decided.
+#[derive(Clone, Default)]
+pub(crate) struct LayerDecision {
+    pub(crate) rules: RuleDecisions,
     pub(crate) refusal: Option<Box<Refusal>>,
     pub(crate) caller: Option<Arc<Caller>>,
+    /// Why rules failed, if the store said.
+    pub(crate) store_error: Option<Box<StoreError>>,
+    /// What the layers around this one decided. They report and settle their own rules.
+    pub(crate) outer: Decision,
+}
+
+impl From<LayerDecision> for Decision {
+    #[inline]
+    fn from(own: LayerDecision) -> Self {
+        Self(Some(Arc::new(own)))
+    }
 }
 
 impl Decision {
     /// Whether the request may go on.
     #[inline]
     pub fn is_allowed(&self) -> bool {
-        self.refusal.is_none()
+        self.refusal().is_none()
     }
 
     /// Why the request may not go on.
+    #[inline]
     pub fn refusal(&self) -> Option<&Refusal> {
-        self.refusal.as_deref()
+        self.0.as_ref()?.refusal.as_deref()
     }
 
     /// Every limit that the store answered for, apart from those of shadow rules.
     #[inline]
     pub fn limits(&self) -> impl Iterator<Item = LimitStatus<'_>> {
-        self.items.iter().filter(|item| !item.rule().shadow).flat_map(Item::limits)
+        self.all_rules().filter(|rule| !rule.rule().shadow).flat_map(RuleDecision::limits)
     }
 
     /// The limits of shadow rules, which callers should not be shown.
     pub fn shadow_limits(&self) -> impl Iterator<Item = LimitStatus<'_>> {
-        self.items.iter().filter(|item| item.rule().shadow).flat_map(Item::limits)
+        self.all_rules().filter(|rule| rule.rule().shadow).flat_map(RuleDecision::limits)
     }
 
     /// The limit that denied with the longest wait, else the one with least left. `None` if
@@ -83,69 +90,56 @@ impl Decision {
 
     /// The tier whose limits applied, else the caller's own, in lower case.
     pub fn tier(&self) -> Option<&str> {
-        let applied = self
-            .items
-            .iter()
-            .filter(|item| !item.rule().shadow)
-            .find_map(|item| item.quota.tier.as_deref());
-        applied.or_else(|| self.caller.as_ref()?.tier.as_deref())
+        let mut enforced = self.all_rules().filter(|rule| !rule.rule().shadow);
+        let applied = enforced.find_map(|rule| rule.plan.tier.tier.as_deref());
+        applied.or_else(|| self.layers().find_map(|layer| layer.caller.as_ref())?.tier())
     }
 
-    /// Whether this already has the rule's say, from an earlier layer of the same limiter.
-    pub(crate) fn has_rule(&self, rule: &ActiveRule) -> bool {
-        // A part that was absent there may be known here, after sign-in or routing.
-        let had_its_say =
-            |item: &&Item| !matches!(item.standing, Standing::Skipped(_)) && !item.stands_in;
-        self.items.iter().filter(had_its_say).any(|item| item.quota.rule.is_same(rule))
-    }
-
-    /// This as a later layer starts from it.
-    pub(crate) fn inherited(&self) -> Self {
-        let mut decision = self.clone();
-        decision.items.iter_mut().for_each(|item| item.inherited = true);
-        decision
+    /// What the innermost layer decided.
+    #[inline]
+    pub(crate) fn own(&self) -> Option<&LayerDecision> {
+        self.0.as_deref()
     }
 
     #[inline]
-    pub(crate) fn own_items(&self) -> impl Iterator<Item = &Item> {
-        self.items.iter().filter(|item| !item.inherited)
+    pub(crate) fn own_rules(&self) -> &[RuleDecision] {
+        self.own().map_or(&[], |own| &own.rules)
     }
 
-    /// Whether some rule that is not a shadow stands against the request.
+    /// The rules of every layer, the outermost layer's first.
     #[inline]
-    pub(crate) fn is_opposed(&self) -> bool {
-        self.own_items().any(|item| !item.rule().shadow && item.objection().is_some())
+    pub(crate) fn all_rules(&self) -> impl Iterator<Item = &RuleDecision> {
+        let from_the_outside = (0..self.layers().count()).rev();
+        from_the_outside.filter_map(|depth| self.layers().nth(depth)).flat_map(|layer| &layer.rules)
     }
 
-    /// Names the refusal, if there is one: the objection with the longest wait.
-    pub(crate) fn conclude(&mut self, accept_language: &str) {
-        let objectors = || self.own_items().filter(|item| !item.rule().shadow);
-        let refusals = objectors().filter_map(|item| Refusal::of(item, accept_language));
-        let mut refusal =
-            refusals.reduce(|longest, next| if next.outranks(&longest) { next } else { longest });
-        if let Some(refusal) = &mut refusal {
-            let denying = objectors().flat_map(Item::limits).filter(LimitStatus::is_denied);
-            refusal.violated = denying.map(|limit| limit.label.name.clone()).collect();
-        }
-        self.refusal = refusal.map(Box::new);
+    /// From the innermost out.
+    #[inline]
+    fn layers(&self) -> impl Iterator<Item = &LayerDecision> {
+        std::iter::successors(self.own(), |layer| layer.outer.own())
     }
-}
 
-impl Clone for Decision {
-    #[inline(always)]
-    fn clone(&self) -> Self {
-        let items = match &self.items[..] {
-            [only] => SmallVec::from_const([only.clone()]),
-            _ => self.items.clone(),
-        };
-        Self { items, refusal: self.refusal.clone(), caller: self.caller.clone() }
+    /// This decision with other rules in the place of its own, and `outer` around it.
+    pub(crate) fn with_rules(&self, rules: RuleDecisions, outer: Self) -> Self {
+        let own = self.own();
+        Self::from(LayerDecision {
+            rules,
+            refusal: own.and_then(|own| own.refusal.clone()),
+            caller: self.layers().find_map(|layer| layer.caller.clone()),
+            store_error: own.and_then(|own| own.store_error.clone()),
+            outer,
+        })
+    }
+
+    pub(crate) fn outer(&self) -> Self {
+        self.own().map(|own| own.outer.clone()).unwrap_or_default()
     }
 }
 
 impl fmt::Debug for Decision {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Decision")
-            .field("refusal", &self.refusal)
+            .field("refusal", &self.refusal())
             .field("tier", &self.tier())
             .field("limits", &self.limits().collect::<Vec<_>>())
             .finish()

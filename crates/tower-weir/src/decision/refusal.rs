@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Item, LimitStatus};
+use super::{LimitStatus, RuleDecision};
 use crate::policy::{BodyFormat, Message};
 
 /// The kinds of [`Refusal`].
@@ -66,14 +66,30 @@ pub(crate) struct Exceeded {
 }
 
 impl Refusal {
+    /// The refusal of these rules, if any refuses: the one with the longest wait.
+    #[cold]
+    pub(crate) fn of_all(rules: &[RuleDecision], accept_language: &str) -> Option<Box<Self>> {
+        let enforced = || rules.iter().filter(|decided| !decided.rule().shadow);
+        let refusals = enforced().filter_map(|decided| Self::of(decided, accept_language));
+        let longest = refusals
+            .reduce(|longest, next| if next.outranks(&longest) { next } else { longest })?;
+        let denying = enforced().flat_map(RuleDecision::limits).filter(LimitStatus::is_denied);
+        let violated = denying.map(|limit| limit.label().name.clone()).collect();
+        Some(Box::new(Self { violated, ..longest }))
+    }
+
     /// One rule's refusal, if it objects.
-    pub(crate) fn of(item: &Item, accept_language: &str) -> Option<Self> {
-        let (mut reason, rule) = (item.objection()?, item.rule());
-        let exceeded = item.limits().reduce(LimitStatus::or_tighter).map(|limit| {
+    pub(crate) fn of(decided: &RuleDecision, accept_language: &str) -> Option<Self> {
+        let (mut reason, rule) = (decided.objection()?, decided.rule());
+        let exceeded = decided.limits().reduce(LimitStatus::or_tighter).map(|limit| {
             let retry_after = (!limit.is_hopeless()).then(|| limit.reset_seconds());
             let (limit_type, current, max) = match rule.ban.filter(|_| limit.waits_for_ban()) {
                 Some(ban) => ("ban", ban.after().into(), ban.after().into()),
-                None => (limit.limit_type(), limit.used().saturating_add(item.cost), limit.max()),
+                None => (
+                    limit.limit_type(),
+                    limit.used().saturating_add(decided.plan.cost),
+                    limit.max(),
+                ),
             };
             reason = if limit_type == "ban" { Reason::Banned } else { Reason::LimitExceeded };
             Exceeded {
@@ -91,20 +107,20 @@ impl Refusal {
             let message = Message::choose(&rule.messages, accept_language)?;
             Some((message.fill(exceeded.retry_after, exceeded.limit)?, message.language.clone()))
         });
-        let (rule, subject) = (rule.name.clone(), item.subject.as_str().to_owned());
+        let (rule, subject) = (rule.name.clone(), decided.plan.subject.as_str().to_owned());
         Some(Self {
             reason,
             rule,
             subject,
             exceeded,
             message,
-            body: item.quota.rule.body,
+            body: decided.plan.rule().body,
             violated: Vec::new(),
         })
     }
 
     /// Whether this says more about when to come back than `other` does.
-    pub(super) fn outranks(&self, other: &Self) -> bool {
+    fn outranks(&self, other: &Self) -> bool {
         let rank = |refusal: &Self| match (refusal.reason, &refusal.exceeded) {
             (Reason::IdentityMissing, _) => u64::MAX,
             (_, Some(exceeded)) => exceeded.retry_after.unwrap_or(u64::MAX),

@@ -6,8 +6,7 @@ use std::time::{Duration, SystemTime};
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 use tower_weir_core::{Limit, Timestamp, Usage, Verdict};
 
-use super::quota::Label;
-use super::{Quota, Subject};
+use crate::plan::{LimitLabel, RulePlan};
 
 /// Where one limit stands after a [`Decision`](super::Decision).
 ///
@@ -15,64 +14,66 @@ use super::{Quota, Subject};
 /// `reset_after` (seconds) and `banned`.
 #[derive(Clone, Copy)]
 pub struct LimitStatus<'a> {
-    pub(crate) quota: &'a Quota,
-    subject: &'a Subject,
-    pub(super) limit: &'a Limit,
-    pub(crate) label: &'a Label,
-    pub(crate) usage: &'a Usage,
-    pub(super) banned_until: Option<Timestamp>,
-    pub(super) charged: bool,
-    pub(super) now: Timestamp,
+    pub(crate) plan: &'a RulePlan,
+    /// Among the limits of the plan.
+    position: usize,
+    verdict: &'a Verdict,
+    now: Timestamp,
 }
 
 impl<'a> LimitStatus<'a> {
-    /// Each limit of `quota`, if there is a verdict.
-    #[inline(always)]
+    /// Each limit of `plan`, if there is a verdict.
+    #[inline]
     pub(super) fn all(
-        quota: &'a Quota,
-        subject: &'a Subject,
+        plan: &'a RulePlan,
         verdict: Option<&'a Verdict>,
         now: Timestamp,
     ) -> impl Iterator<Item = Self> {
-        let (usages, banned_until, charged) = verdict.map_or((&[][..], None, false), |verdict| {
-            (verdict.usages(), verdict.banned_until(), verdict.is_charged())
-        });
-        usages.iter().zip(&quota.limits).zip(&quota.labels).map(move |((usage, limit), label)| {
-            Self { quota, subject, limit, label, usage, banned_until, charged, now }
-        })
+        let count = verdict.map_or(0, |verdict| verdict.usages().len()).min(plan.tier.limits.len());
+        (0..count).filter_map(move |position| Some(Self { plan, position, verdict: verdict?, now }))
+    }
+
+    #[inline]
+    pub(crate) fn label(&self) -> &'a LimitLabel {
+        &self.plan.tier.labels[self.position]
+    }
+
+    #[inline]
+    pub(crate) fn usage(&self) -> &'a Usage {
+        &self.verdict.usages()[self.position]
     }
 
     /// The rule's name.
     pub fn rule(&self) -> &'a str {
-        &self.quota.rule.rule.name
+        &self.plan.rule().written.name
     }
 
     /// Whose counter it is, like `user:alice`.
     pub fn subject(&self) -> &'a str {
-        self.subject.as_str()
+        self.plan.subject.as_str()
     }
 
     /// The limit.
     #[inline]
     pub fn limit(&self) -> Limit {
-        *self.limit
+        self.plan.tier.limits[self.position]
     }
 
     /// The period's name, like `per_minute` or `per_15m`.
     pub fn limit_type(&self) -> &'a str {
-        &self.label.limit_type
+        &self.label().limit_type
     }
 
     /// The most that can be in use: the amount, or a token bucket's burst.
     #[inline]
     pub fn max(&self) -> u64 {
-        self.limit.capacity()
+        self.limit().capacity()
     }
 
     /// Units in use, with this request's if it was charged.
     #[inline]
     pub fn used(&self) -> u64 {
-        self.usage.used()
+        self.usage().used()
     }
 
     /// Units left; none during a ban.
@@ -81,13 +82,13 @@ impl<'a> LimitStatus<'a> {
         if self.is_banned() { 0 } else { self.max().saturating_sub(self.used()) }
     }
 
-    /// When the request will fit if it was denied; otherwise, when all units are free again.
+    /// When the same request will fit, if it was denied or has left no room for another; otherwise,
+    /// when all units are free again.
     pub fn reset_at(&self) -> SystemTime {
         self.resets_at().into()
     }
 
-    /// The time until [`reset_at`](Self::reset_at), on the store's clock. For a request admitted in
-    /// memory it can be some milliseconds too long, though not when rounded up to seconds.
+    /// The time until [`reset_at`](Self::reset_at), on the store's clock.
     #[inline]
     pub fn reset_after(&self) -> Duration {
         self.resets_at().since(self.now)
@@ -96,20 +97,20 @@ impl<'a> LimitStatus<'a> {
     /// Whether this limit, or a ban under its rule, stands against the request.
     #[inline]
     pub fn is_denied(&self) -> bool {
-        !self.charged && (!self.usage.fits() || self.is_banned())
+        !self.verdict.is_charged() && (!self.usage().fits() || self.is_banned())
     }
 
     /// Whether the subject is banned under the rule.
     #[inline]
     pub fn is_banned(&self) -> bool {
-        self.banned_until.is_some()
+        self.verdict.banned_until().is_some()
     }
 
     #[inline]
     fn resets_at(&self) -> Timestamp {
-        match (self.banned_until, self.usage) {
+        match (self.verdict.banned_until(), self.usage()) {
             (Some(ends), usage) => usage.retry_at().map_or(ends, |retry_at| retry_at.max(ends)),
-            (None, usage) => usage.resets_at(),
+            (None, usage) => usage.next_fits_at().unwrap_or(usage.resets_at()),
         }
     }
 
@@ -128,13 +129,13 @@ impl<'a> LimitStatus<'a> {
 
     /// Whether the cost would not fit even if nothing were in use.
     #[inline]
-    pub(super) fn is_hopeless(&self) -> bool {
-        !self.usage.fits() && self.usage.retry_at().is_none()
+    pub(crate) fn is_hopeless(&self) -> bool {
+        !self.usage().fits() && self.usage().retry_at().is_none()
     }
 
     /// Whether it is the ban, and not this limit, that makes the wait so long.
     pub(super) fn waits_for_ban(&self) -> bool {
-        !self.is_hopeless() && self.banned_until == Some(self.resets_at())
+        !self.is_hopeless() && self.verdict.banned_until() == Some(self.resets_at())
     }
 
     /// Of the two, the one that denies for longer, else has less left; this one if they are alike.
@@ -169,7 +170,7 @@ impl Serialize for LimitStatus<'_> {
 impl fmt::Debug for LimitStatus<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("LimitStatus")
-            .field("name", &self.label.name)
+            .field("name", &self.label().name)
             .field("used", &self.used())
             .field("max", &self.max())
             .field("reset_after", &self.reset_after())

@@ -1,34 +1,44 @@
 //! Who is asking.
 
+use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
+use compact_str::CompactString;
+use smallvec::SmallVec;
 use tower_weir_core::Limit;
 
-use super::Claims;
 use crate::policy::{IntoLimits, PolicyError, Problem, checked_limits};
 
 /// Who is asking, as far as the app knows.
 ///
 /// A [`Resolver`](crate::Resolver) returns one to add to what the request says. A
 /// [`Call`](crate::Call) takes one where there is no request.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 #[must_use]
 pub struct Caller {
-    pub(crate) user: Option<String>,
-    pub(crate) client: Option<String>,
-    pub(crate) org: Option<String>,
-    /// In lower case.
-    pub(crate) tier: Option<String>,
-    pub(crate) roles: Vec<String>,
+    pub(crate) user: Option<CompactString>,
+    pub(crate) client: Option<CompactString>,
+    pub(crate) org: Option<CompactString>,
+    /// In lower case. A rule takes the first that it lists.
+    pub(crate) tiers: SmallVec<[CompactString; 2]>,
+    pub(crate) roles: SmallVec<[CompactString; 2]>,
     pub(crate) ip: Option<IpAddr>,
-    pub(crate) claims: Option<Claims>,
+    /// Those that key parts name, each with its rank: of several for one name, the lowest counts.
+    pub(super) claims: Vec<(Arc<str>, usize, CompactString)>,
     /// By rule name; the last for a rule counts.
     pub(crate) limits: Vec<(String, Vec<Limit>)>,
 }
 
 /// An empty name would be one subject for everyone who lacks a name.
-fn named(name: impl Into<String>) -> Option<String> {
-    Some(name.into()).filter(|name| !name.is_empty())
+fn named(name: impl Into<String>) -> Option<CompactString> {
+    Some(name.into()).filter(|name| !name.is_empty()).map(Into::into)
+}
+
+/// A tier's name as the policy has it.
+pub(super) fn tier_name(text: &str) -> CompactString {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && !byte.is_ascii_uppercase();
+    if text.bytes().all(is_plain) { text.into() } else { text.trim().to_lowercase().into() }
 }
 
 impl Caller {
@@ -54,7 +64,7 @@ impl Caller {
 
     /// Sets the tier, in any letter case.
     pub fn with_tier(self, tier: impl Into<String>) -> Self {
-        Self { tier: named(tier.into().trim().to_lowercase()), ..self }
+        Self { tiers: named(tier_name(&tier.into())).into_iter().collect(), ..self }
     }
 
     /// Adds a role.
@@ -79,6 +89,17 @@ impl Caller {
         Ok(self)
     }
 
+    /// The tier, where no rule is at hand to choose among several.
+    pub(crate) fn tier(&self) -> Option<&str> {
+        self.tiers.first().map(CompactString::as_str)
+    }
+
+    pub(super) fn claim(&self, name: &str) -> Option<&str> {
+        let named = self.claims.iter().rev().filter(|(own, ..)| **own == *name);
+        named.min_by_key(|(_, rank, _)| *rank).map(|(.., value)| value.as_str())
+    }
+
+    #[inline]
     pub(crate) fn own_limits(&self, rule: &str) -> Option<&[Limit]> {
         self.limits
             .iter()
@@ -88,17 +109,31 @@ impl Caller {
 
     /// This caller, with what `newer` knows put over it.
     pub(crate) fn overlaid(&self, newer: &Self) -> Self {
-        let either =
-            |newer: &Option<String>, own: &Option<String>| newer.as_ref().or(own.as_ref()).cloned();
+        let either = |newer: &Option<_>, own: &Option<_>| newer.as_ref().or(own.as_ref()).cloned();
         Self {
             user: either(&newer.user, &self.user),
             client: either(&newer.client, &self.client),
             org: either(&newer.org, &self.org),
-            tier: either(&newer.tier, &self.tier),
-            roles: [&self.roles[..], &newer.roles].concat(),
+            tiers: if newer.tiers.is_empty() { &self.tiers } else { &newer.tiers }.clone(),
+            roles: self.roles.iter().chain(&newer.roles).cloned().collect(),
             ip: newer.ip.or(self.ip),
-            claims: newer.claims.as_ref().or(self.claims.as_ref()).cloned(),
+            claims: [&self.claims[..], &newer.claims].concat(),
             limits: [&self.limits[..], &newer.limits].concat(),
         }
+    }
+}
+
+/// Leaves out other claims, since some are personal.
+impl fmt::Debug for Caller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Caller")
+            .field("user", &self.user)
+            .field("client", &self.client)
+            .field("org", &self.org)
+            .field("tier", &self.tier())
+            .field("roles", &self.roles)
+            .field("ip", &self.ip)
+            .field("limits", &self.limits)
+            .finish_non_exhaustive()
     }
 }

@@ -71,10 +71,6 @@ impl Resolver {
     pub fn with_capacity(self, capacity: usize) -> Self {
         Self { capacity: capacity.max(1), ..self }
     }
-
-    pub(crate) fn part(&self) -> &KeyPart {
-        &self.part
-    }
 }
 
 impl fmt::Debug for Resolver {

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use super::trailers::AtTrailers;
 use crate::Decision;
+use crate::settle::AtTrailers;
 
 pin_project! {
     /// The response body of [`RateLimit`](super::RateLimit).

@@ -11,14 +11,20 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::ResponseBody;
-use super::after::{self, GivenBack, Settlement};
-use crate::decision::Receipt;
-use crate::{BoxFuture, Decision};
+use crate::settle::{self, Settlement};
+use crate::{BoxFuture, Decision, respond};
 
-pub(super) enum Ruling {
-    Admit(Parts, Decision),
-    Refuse(Response<Bytes>, Decision),
+/// A request's head with its decision, and the response to it if that refuses.
+pub(super) struct Decided {
+    pub(super) parts: Parts,
+    pub(super) decision: Decision,
+    pub(super) refusal: Option<Box<Response<Bytes>>>,
 }
+
+/// What the body-aware layer does with the body of a refused request. It gives the refusal back
+/// once that may leave.
+pub(super) type BodyHandling<B> =
+    fn(Request<B>, Response<Bytes>) -> BoxFuture<'static, Response<Bytes>>;
 
 pin_project! {
     /// The future of [`RateLimit`](super::RateLimit).
@@ -34,14 +40,19 @@ pin_project! {
 pin_project! {
     #[project = Projected]
     enum State<F, S, B, R> {
-        Deciding { ruling: BoxFuture<'static, Ruling>, waiting: Option<(S, B)> },
+        Deciding {
+            decided: BoxFuture<'static, Decided>,
+            waiting: Option<(S, B)>,
+            body_handling: Option<BodyHandling<B>>,
+        },
+        // Reading and dropping the body of a refused request.
+        Refusing { refusal: BoxFuture<'static, Response<Bytes>> },
+        // The inner service is at work, and its response will be left as it is.
         Passing { #[pin] future: F },
-        // The short cut has decided, and the response is to get headers.
-        Stamping { #[pin] future: F, receipt: Receipt },
-        // The response has need of the decision.
+        // The same, but the response gets headers or settles the charge.
         Calling { #[pin] future: F, decision: Decision },
         // Carrying out `refund_on` and `reset_on`, so that the caller's next request sees them.
-        Settling { decision: BoxFuture<'static, Decision>, response: Option<R> },
+        Settling { decision: BoxFuture<'static, Decision>, response: Option<Box<R>> },
     }
 }
 
@@ -51,9 +62,9 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state: State::Passing { future } }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn admitted(inner: &mut S, mut request: Request<B>, decision: Decision) -> Self {
-        if !after::needs(&decision) {
+        if !respond::has_headers(&decision) && !settle::is_possible(&decision) {
             request.extensions_mut().insert(decision);
             return Self::untouched(inner.call(request));
         }
@@ -61,13 +72,13 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state: State::Calling { future: inner.call(request), decision } }
     }
 
-    #[inline(always)]
-    pub(super) fn with_receipt(future: S::Future, receipt: Receipt) -> Self {
-        Self { state: State::Stamping { future, receipt } }
-    }
-
-    pub(super) fn deciding(ruling: BoxFuture<'static, Ruling>, inner: S, body: B) -> Self {
-        Self { state: State::Deciding { ruling, waiting: Some((inner, body)) } }
+    pub(super) fn deciding(
+        decided: BoxFuture<'static, Decided>,
+        inner: S,
+        body: B,
+        body_handling: Option<BodyHandling<B>>,
+    ) -> Self {
+        Self { state: State::Deciding { decided, waiting: Some((inner, body)), body_handling } }
     }
 }
 
@@ -82,43 +93,43 @@ where
         let mut state = self.project().state;
         loop {
             let next = match state.as_mut().project() {
-                Projected::Deciding { ruling, waiting } => {
-                    match (ready!(ruling.as_mut().poll(context)), waiting.take()) {
-                        (Ruling::Admit(parts, decision), Some((mut inner, body))) => {
-                            Self::admitted(&mut inner, Request::from_parts(parts, body), decision)
-                                .state
+                Projected::Deciding { decided, waiting, body_handling } => {
+                    let Decided { parts, decision, refusal } =
+                        ready!(decided.as_mut().poll(context));
+                    let Some((mut inner, body)) = waiting.take() else { return Poll::Pending };
+                    let request = Request::from_parts(parts, body);
+                    match (refusal, body_handling) {
+                        (None, _) => Self::admitted(&mut inner, request, decision).state,
+                        (Some(refusal), Some(handle_body)) => {
+                            State::Refusing { refusal: handle_body(request, *refusal) }
                         }
-                        (Ruling::Refuse(mut response, decision), _) => {
-                            response.extensions_mut().insert(GivenBack);
-                            response.extensions_mut().insert(decision);
-                            return Poll::Ready(Ok(response.map(ResponseBody::refusal)));
+                        (Some(refusal), None) => {
+                            return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
                         }
-                        (Ruling::Admit(..), None) => return Poll::Pending,
                     }
+                }
+                Projected::Refusing { refusal } => {
+                    let refusal = ready!(refusal.as_mut().poll(context));
+                    return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
                 }
                 Projected::Passing { future } => {
                     return future
                         .poll(context)
                         .map_ok(|response| response.map(ResponseBody::inner));
                 }
-                Projected::Stamping { future, receipt } => {
-                    let mut response = ready!(future.poll(context))?.map(ResponseBody::inner);
-                    after::stamp(receipt, &mut response);
-                    return Poll::Ready(Ok(response));
-                }
                 Projected::Calling { future, decision } => {
                     let mut response = ready!(future.poll(context))?;
-                    match after::settlement(decision, &response) {
+                    match settle::when(decision, &response) {
                         Settlement::Now(status) => State::Settling {
-                            decision: Box::pin(after::settle(mem::take(decision), status)),
-                            response: Some(response),
+                            decision: Box::pin(settle::by_status(mem::take(decision), status)),
+                            response: Some(Box::new(response)),
                         },
                         Settlement::Never => {
-                            after::decorate(decision, &mut response);
+                            respond::decorate(decision, &mut response);
                             return Poll::Ready(Ok(response.map(ResponseBody::inner)));
                         }
                         Settlement::AtTrailers => {
-                            after::decorate(decision, &mut response);
+                            respond::decorate(decision, &mut response);
                             let settling = |body| ResponseBody::settling(body, mem::take(decision));
                             return Poll::Ready(Ok(response.map(settling)));
                         }
@@ -127,7 +138,7 @@ where
                 Projected::Settling { decision, response } => {
                     let decision = ready!(decision.as_mut().poll(context));
                     let Some(mut response) = response.take() else { return Poll::Pending };
-                    after::decorate(&decision, &mut response);
+                    respond::decorate(&decision, &mut response);
                     return Poll::Ready(Ok(response.map(ResponseBody::inner)));
                 }
             };

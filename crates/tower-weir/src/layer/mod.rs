@@ -1,8 +1,12 @@
 //! The limiter as Tower middleware, for Axum, hyper and tonic.
 //!
-//! A refusal is a response, made before the inner service or the request's body is touched. The
-//! inner service's error type is left alone. A request that is cancelled, or whose handler fails
-//! or panics, keeps its charge.
+//! It comes in two forms, which decide alike. In an Axum app use `AxumLayer`, from
+//! `Limiter::axum_layer`: it also reads the body of a refused request, without which a proxy in
+//! front may turn the 429 into a 502. [`RateLimitLayer`] never touches a body, and so takes any type
+//! of one.
+//!
+//! A refusal is a response, made before the inner service is called. The inner service's error type
+//! is left alone. A request that is cancelled, or whose handler fails or panics, keeps its charge.
 //!
 //! Put the layer inside those for auth, CORS, request ids and tracing, so that it sees claims and
 //! its refusals get their headers. Layers can nest: a rule is charged once however many of them
@@ -31,11 +35,13 @@
 //! # Ok(()) }
 //! ```
 
-mod after;
+#[cfg(feature = "axum")]
+mod axum;
 mod body;
+#[cfg(feature = "axum")]
+mod discard;
 mod future;
 mod service;
-mod trailers;
 
 use std::sync::Arc;
 
@@ -44,10 +50,14 @@ pub use future::ResponseFuture;
 pub use service::RateLimit;
 use tower_layer::Layer;
 
+#[cfg(feature = "axum")]
+pub use self::axum::{AxumLayer, AxumRateLimit};
 use crate::policy::{IntoLimits, KeyPart, PolicyError, Rule};
 use crate::{Limiter, Policy};
 
 /// Wraps services in [`RateLimit`]. However many it wraps, they share one set of counters.
+///
+/// It puts no bound on the request's body, and never reads it. An Axum app wants `AxumLayer`.
 #[derive(Clone, Debug)]
 pub struct RateLimitLayer(Arc<Placement>);
 
@@ -79,13 +89,15 @@ impl<S> Layer<S> for RateLimitLayer {
 }
 
 impl Limiter {
-    /// A layer that applies every rule whose `match` fits the request's full path.
+    /// A layer that applies every rule whose `match` fits the request's full path, for any type of
+    /// body. In an Axum app, use `axum_layer` instead.
     pub fn layer(&self) -> RateLimitLayer {
         RateLimitLayer(Arc::new(Placement { limiter: self.clone(), rule: None }))
     }
 
     /// A layer that applies one rule to whatever it wraps, with or without a `match`. It follows
-    /// reloads, and a reload that would remove the rule is refused.
+    /// reloads, and a reload that would remove the rule is refused. In an Axum app, use `axum_rule`
+    /// instead.
     ///
     /// # Errors
     ///

@@ -10,12 +10,12 @@ use tracing::field::{Empty, display};
 use tracing::level_filters::LevelFilter;
 use tracing::{Instrument, Span};
 
-use super::future::Ruling;
+use super::future::{BodyHandling, Decided};
 use super::{Placement, ResponseBody, ResponseFuture};
-use crate::identity::Input;
-use crate::limiter::{Active, Admitted, Step};
+use crate::attempt::Attempt;
+use crate::limiter::{CompiledPolicy, Progress};
 use crate::matching::Matches;
-use crate::{BoxFuture, Decision, RequestHead, response};
+use crate::{BoxFuture, Decision, RequestHead};
 
 /// A service behind a limiter. See the [module](super).
 #[derive(Clone, Debug)]
@@ -59,92 +59,117 @@ where
     }
 
     #[inline]
-    fn call(&mut self, mut request: Request<ReqBody>) -> Self::Future {
-        let Self { inner, placement } = self;
-        let mut reader = placement.limiter.0.active.reader();
-        let active = reader.get();
-        let head = RequestHead::from(&request);
-        let mut matches = active.select(&head, placement.rule.as_deref());
-        let earlier = if matches.is_empty() { None } else { request.extensions().get() };
-        if let Some(earlier) = earlier {
-            matches.retain(|found| !active.has_met(found, earlier));
-        }
-        if matches.is_empty() {
-            return ResponseFuture::untouched(inner.call(request));
-        }
-        let span = may_trace().then(span).flatten();
-
-        if let ([found], None, None) = (&matches[..], earlier, &span)
-            && let Some(usual) = active.usual(&head, *found)
-            && let Some(Admitted(receipt)) = usual.admit(request.extensions_mut())
-        {
-            return match receipt {
-                Some(receipt) => ResponseFuture::with_receipt(inner.call(request), receipt),
-                None => ResponseFuture::untouched(inner.call(request)),
-            };
-        }
-        Self::decide(inner, active, request, matches, span)
+    fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
+        self.serve(request, None)
     }
 }
 
 impl<S: Clone> RateLimit<S> {
-    /// The general way. It is kept apart, since its large frame would slow every other request.
-    #[inline(never)]
-    fn decide<B>(
-        inner: &mut S,
-        active: &Arc<Active>,
+    /// Every request's way, under either form of the layer.
+    #[inline]
+    pub(super) fn serve<B>(
+        &mut self,
         request: Request<B>,
-        matches: Matches,
-        span: Option<Span>,
+        body_handling: Option<BodyHandling<B>>,
     ) -> ResponseFuture<S, B>
     where
         S: Service<Request<B>>,
     {
-        let (head, earlier) = (RequestHead::from(&request), request.extensions().get());
-        let entered = span.as_ref().map(Span::enter);
-        let mut decision = earlier.map(Decision::inherited).unwrap_or_default();
-        let mut step = active.start(&Input::of(head, &matches), Action::Charge, &mut decision);
-        drop(entered);
-        if let Step::Nothing = step {
-            span.inspect(|span| record(span, &decision));
-            return ResponseFuture::admitted(inner, request, decision);
+        let Self { inner, placement } = self;
+        let mut in_force = placement.limiter.0.policy.reader();
+        let policy = in_force.get();
+        let next = decide(policy, RequestHead::from(&request), placement.rule.as_deref());
+        match next {
+            Next::Pass => ResponseFuture::untouched(inner.call(request)),
+            Next::Admit(decision) => ResponseFuture::admitted(inner, request, decision),
+            Next::Conclude(rest) => {
+                let (parts, body) = request.into_parts();
+                let decided = rest.finish(policy.clone(), parts, body_handling.is_some());
+                // The instance that was polled ready is the one to call, so the clone stays behind.
+                let clone = inner.clone();
+                ResponseFuture::deciding(
+                    decided,
+                    std::mem::replace(inner, clone),
+                    body,
+                    body_handling,
+                )
+            }
         }
-
-        let (active, (parts, body), is_traced) =
-            (Arc::clone(active), request.into_parts(), span.is_some());
-        let rest = async move {
-            let input = Input::of(RequestHead::from(&parts), &matches);
-            active.finish(&mut step, &input, Action::Charge, &mut decision).await;
-            if is_traced {
-                record(&Span::current(), &decision);
-            }
-            match response::refuse(
-                &decision,
-                &RequestHead::from(&parts),
-                active.parts.renderer.as_ref(),
-            ) {
-                Some(refusal) => Ruling::Refuse(refusal, decision),
-                None => Ruling::Admit(parts, decision),
-            }
-        };
-        let ruling: BoxFuture<'static, Ruling> = match span {
-            Some(span) => Box::pin(rest.instrument(span)),
-            None => Box::pin(rest),
-        };
-        // The instance that was polled ready is the one to call, so the clone stays behind.
-        let clone = inner.clone();
-        ResponseFuture::deciding(ruling, std::mem::replace(inner, clone), body)
     }
 }
 
-/// Even a span that is switched off costs a tenth of a decision, so the level is checked first.
-#[inline]
-fn may_trace() -> bool {
-    LevelFilter::current() >= LevelFilter::DEBUG
+enum Next {
+    /// No rule applies.
+    Pass,
+    Admit(Decision),
+    /// The request is refused, or its decision has to wait.
+    Conclude(Unfinished),
+}
+
+struct Unfinished {
+    matches: Matches,
+    progress: Progress,
+    span: Option<Span>,
+}
+
+/// All that can be done at once. It is not generic, so it is compiled once for all services.
+fn decide(policy: &CompiledPolicy, head: RequestHead<'_>, attached: Option<&str>) -> Next {
+    let mut matches = policy.matches(&head, attached);
+    if matches.is_empty() {
+        return Next::Pass;
+    }
+    let attempt = Attempt::at_layer(Action::Charge, head);
+    if let Some(outer) = attempt.outer {
+        matches = policy.not_met_in(outer, &matches);
+        if matches.is_empty() {
+            return Next::Pass;
+        }
+    }
+    // Even a span that is switched off costs a tenth of a decision, so the level is checked first.
+    let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(new_span).flatten();
+    let entered = span.as_ref().map(Span::enter);
+    let progress = policy.start(&attempt, &matches);
+    drop(entered);
+    match progress {
+        Progress::Decided(decision) if decision.is_allowed() => {
+            span.inspect(|span| record(span, &decision));
+            Next::Admit(decision)
+        }
+        progress => Next::Conclude(Unfinished { matches, progress, span }),
+    }
+}
+
+impl Unfinished {
+    fn finish(
+        self,
+        policy: Arc<CompiledPolicy>,
+        parts: http::request::Parts,
+        reads_bodies: bool,
+    ) -> BoxFuture<'static, Decided> {
+        let Self { matches, progress, span } = self;
+        let is_traced = span.is_some();
+        let decided = async move {
+            let head = RequestHead::from(&parts);
+            let attempt = Attempt::at_layer(Action::Charge, head);
+            let decision = policy.finish(&attempt, &matches, progress).await;
+            if is_traced {
+                record(&Span::current(), &decision);
+            }
+            let refusal = crate::respond::refuse(&decision, &head, policy.wiring.renderer.as_ref());
+            if refusal.is_some() && !reads_bodies && parts.version < http::Version::HTTP_2 {
+                policy.reporter.setup.observe_unread_body(&head);
+            }
+            Decided { parts, decision, refusal: refusal.map(Box::new) }
+        };
+        match span {
+            Some(span) => Box::pin(decided.instrument(span)),
+            None => Box::pin(decided),
+        }
+    }
 }
 
 #[cold]
-fn span() -> Option<Span> {
+fn new_span() -> Option<Span> {
     Some(tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty))
         .filter(|span| !span.is_disabled())
 }

@@ -1,6 +1,5 @@
 //! Everything about a limiter that a policy file cannot say.
 
-use std::any::Any;
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
@@ -11,22 +10,21 @@ use http::Response;
 use serde::Serialize;
 use tower_weir_core::{Clock, MemoryStore, Store, SystemClock};
 
-use super::active::unregistered;
-use super::current::Current;
-use super::{Active, Limiter, NearLimit, Parts, Shared, near_limit};
+use super::{CompiledPolicy, Limiter, LimiterState, PolicyInForce, Wiring};
 use crate::audit::{AuditSink, Auditor, ErasedSink, TracingSink};
-use crate::decision::{Backend, CostFn};
-use crate::identity::{ClaimsReader, CustomParts, Lookups, Sources};
+use crate::identity::{ClaimsReader, CustomParts, IdentitySources, Lookups};
+use crate::plan::CostFn;
 use crate::policy::{PolicyError, Problem};
-use crate::response::Renderer;
-use crate::{Claims, Policy, Refusal, RequestHead, Resolver, metrics};
+use crate::report::{Listeners, NearLimitHook};
+use crate::respond::Renderer;
+use crate::store::GuardedStore;
+use crate::{NearLimit, Policy, Refusal, RequestHead, Resolver, metrics};
 
 /// Sets a [`Limiter`] up. Hooks run on the request's own task, so they must not block.
 #[must_use]
 pub struct LimiterBuilder {
     policy: Policy,
     store: Option<Box<dyn Store>>,
-    memory: Option<MemoryStore>,
     clock: Option<Arc<dyn Clock>>,
     sink: Option<Box<dyn ErasedSink>>,
     audit_timeout: Duration,
@@ -34,7 +32,7 @@ pub struct LimiterBuilder {
     resolvers: Vec<Resolver>,
     custom: CustomParts,
     costs: HashMap<String, CostFn>,
-    on_near_limit: Option<near_limit::Hook>,
+    on_near_limit: Option<NearLimitHook>,
     renderer: Option<Renderer>,
     verify_tokens: bool,
     #[cfg(feature = "watch")]
@@ -46,7 +44,6 @@ impl LimiterBuilder {
         Self {
             policy,
             store: None,
-            memory: None,
             clock: None,
             sink: Some(Box::new(TracingSink)),
             audit_timeout: Duration::from_secs(2),
@@ -64,8 +61,7 @@ impl LimiterBuilder {
 
     /// Where counters are kept; in a [`MemoryStore`] unless set.
     pub fn store(self, store: impl Store) -> Self {
-        let memory = (&store as &dyn Any).downcast_ref().cloned();
-        Self { store: Some(Box::new(store)), memory, ..self }
+        Self { store: Some(Box::new(store)), ..self }
     }
 
     /// The clock for the default store, local counters, tokens, caches and audit events; the
@@ -91,11 +87,9 @@ impl LimiterBuilder {
     }
 
     /// Reads claims from the request extension of type `T`, which the app's auth layer leaves
-    /// once it has verified them. [`Claims`] are read with no need for this.
+    /// once it has verified them. [`Claims`](crate::Claims) are read with no need for this.
     pub fn claims_from<T: Serialize + Send + Sync + 'static>(mut self) -> Self {
-        self.claims.push(Box::new(|extensions| {
-            serde_json::to_value(extensions.get::<T>()?).ok().map(Claims::new)
-        }));
+        self.claims.push(|extensions, wanted| wanted.read(extensions.get::<T>()?));
         self
     }
 
@@ -165,52 +159,41 @@ impl LimiterBuilder {
     /// If the policy's keys cannot be read, or it and the code name something the other lacks.
     pub fn build(self) -> Result<Limiter, PolicyError> {
         let clock = self.clock.clone().unwrap_or_else(|| Arc::new(SystemClock));
-        let (store, memory) = match self.store {
-            Some(store) => (store, self.memory),
-            None => {
-                let memory = self.clock.map_or_else(MemoryStore::new, |clock| {
-                    MemoryStore::builder().clock(clock).build()
-                });
-                (Box::new(memory.clone()) as _, Some(memory))
-            }
-        };
-        let resolved: Vec<_> =
-            self.resolvers.iter().map(|resolver| resolver.part().clone()).collect();
-        let parts = Arc::new(Parts {
-            backend: Arc::new(Backend::new(store, memory, clock.clone())),
-            sources: Arc::new(Sources {
+        let store = self.store.unwrap_or_else(|| {
+            let memory =
+                self.clock.into_iter().fold(MemoryStore::builder(), |it, own| it.clock(own));
+            Box::new(memory.build())
+        });
+        let resolvers = self.resolvers.into_iter().map(|it| Lookups::new(it, clock.clone()));
+        let wiring = Arc::new(Wiring {
+            sources: Arc::new(IdentitySources {
                 claims: self.claims,
-                resolvers: self
-                    .resolvers
-                    .into_iter()
-                    .map(|resolver| Lookups::new(resolver, clock.clone()))
-                    .collect(),
+                resolvers: resolvers.collect(),
                 custom: self.custom,
                 verify_tokens: self.verify_tokens,
-                clock,
+                clock: clock.clone(),
             }),
-            auditor: self.sink.map(|sink| Auditor::new(sink, self.audit_timeout)),
             costs: self.costs,
-            on_near_limit: self.on_near_limit,
+            store: Arc::new(GuardedStore::new(store, clock)),
             renderer: self.renderer,
+            listeners: Arc::new(Listeners {
+                auditor: self.sink.map(|sink| Auditor::new(sink, self.audit_timeout)),
+                on_near_limit: self.on_near_limit,
+                policy_is_stale: false.into(),
+            }),
         });
-        if let Some(name) = resolved.iter().find_map(|part| unregistered(part, &parts)) {
-            return Err(Problem::new(
-                "",
-                format_args!(
-                    "a resolver reads `custom:{name}`; register it with `LimiterBuilder::key_part`"
-                ),
-            )
-            .into());
+        let mut resolved = wiring.sources.resolvers.iter().map(Lookups::part);
+        if let Some(name) = resolved.find_map(|part| wiring.unregistered(part)) {
+            let fix = format_args!(
+                "a resolver reads `custom:{name}`; register it with `LimiterBuilder::key_part`"
+            );
+            return Err(Problem::new("", fix).into());
         }
-        let active = Active::new(self.policy, &parts, None)?;
+        let policy = PolicyInForce::new(CompiledPolicy::new(self.policy, &wiring, None)?);
 
         metrics::describe();
-        let limiter = Limiter(Arc::new(Shared {
-            active: Current::new(active),
-            parts,
-            attached: Default::default(),
-        }));
+        let limiter =
+            Limiter(Arc::new(LimiterState { policy, wiring, attached: Default::default() }));
         #[cfg(feature = "watch")]
         if self.watch {
             super::watch::start(&limiter)?;

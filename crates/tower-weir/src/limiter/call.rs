@@ -3,10 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use tower_weir_core::StoreError;
+use tower_weir_core::{Action, StoreError};
 
-use crate::identity::{Input, address};
-use crate::matching::Match;
+use crate::attempt::Attempt;
+use crate::identity::address;
 use crate::policy::KeyPart;
 use crate::{Caller, RequestHead};
 
@@ -108,10 +108,11 @@ impl<'a> Call<'a> {
         std::iter::once(self.rule).chain(self.more_rules.iter().copied())
     }
 
-    pub(super) fn input<'b>(&'b self, matches: &'b [Match]) -> Input<'b> {
-        Input {
+    pub(super) fn attempt(&self, action: Action) -> Attempt<'_> {
+        Attempt {
+            action,
             head: self.head,
-            matches,
+            outer: None,
             caller: self.caller.as_ref(),
             parts: &self.parts,
             subject: self.subject,

@@ -1,11 +1,12 @@
 //! The limiter without HTTP.
 
-use tower_weir_core::{Action, StoreError, StoreErrorKind};
+use tower_weir_core::{Action, Operation, StoreError, StoreErrorKind};
 
 use super::{Call, CallError, Limiter};
 use crate::Decision;
-use crate::decision::Standing;
+use crate::decision::StoreAnswer;
 use crate::matching::Matches;
+use crate::plan::Treatment;
 
 impl Limiter {
     /// Decides and charges, as the layer does: a denial is audited and measured, and a missing
@@ -15,7 +16,7 @@ impl Limiter {
     ///
     /// If the policy has no such rule.
     pub async fn check(&self, call: &Call<'_>) -> Result<Decision, CallError> {
-        Ok(self.run(call, Action::Charge).await?.0)
+        self.run(call, Action::Charge).await
     }
 
     /// Says what [`check`](Self::check) would, but charges, audits and measures nothing.
@@ -24,7 +25,7 @@ impl Limiter {
     ///
     /// If the policy has no such rule.
     pub async fn peek(&self, call: &Call<'_>) -> Result<Decision, CallError> {
-        Ok(self.run(call, Action::Peek).await?.0)
+        self.run(call, Action::Peek).await
     }
 
     /// Charges even past the limit, for work that is already done. The overdraft ends with the
@@ -58,49 +59,50 @@ impl Limiter {
     }
 
     async fn change(&self, call: &Call<'_>, action: Action) -> Result<Decision, CallError> {
-        let (decision, error) = self.run(call, action).await?;
+        let (decision, is_reset) = (self.run(call, action).await?, action == Action::Reset);
         let mut failed = false;
-        for item in &decision.items {
-            item.quota.rule.backend.reset_local(item, action);
-            // A charge goes by such a rule as a request does. A reset must not seem to have worked.
-            let goes_by = action != Action::Reset
-                && (item.rule().shadow || matches!(item.standing, Standing::Skipped(_)));
-            match item.standing {
-                Standing::Missing(position) | Standing::Skipped(position) if !goes_by => {
-                    return Err(CallError::MissingPart {
-                        rule: item.rule().name.clone(),
-                        part: item.rule().key[position].clone(),
-                    });
-                }
-                Standing::Failed => failed = true,
-                // The real counters would be back with the store.
-                Standing::Counted { local: true, .. } => failed |= action == Action::Reset,
-                _ => {}
+        for decided in decision.own_rules() {
+            let (plan, rule) = (&decided.plan, decided.rule());
+            if is_reset {
+                plan.rule().store.clear_locally(&Operation::new(action, &[plan.entry()]));
             }
+            // A charge goes by a rule that skips, as a request does. A reset must not seem to have worked.
+            let missing = match plan.treatment {
+                Treatment::Missing(position) if is_reset || !rule.shadow => Some(position),
+                Treatment::Skipped(position) if is_reset => Some(position),
+                _ => None,
+            };
+            if let Some(position) = missing {
+                let part = rule.key[usize::from(position)].clone();
+                return Err(CallError::MissingPart { rule: rule.name.clone(), part });
+            }
+            failed |= match decided.answer {
+                StoreAnswer::Failed => true,
+                // The real counters would be back with the store.
+                StoreAnswer::Counted { is_local, .. } => is_local && is_reset,
+                StoreAnswer::NotAsked => false,
+            };
         }
+        if !failed {
+            return Ok(decision);
+        }
+        let error = decision.own().and_then(|own| own.store_error.as_deref()).cloned();
         let faulty =
             || StoreError::new(StoreErrorKind::Unsupported, "the store gave no verdict for a rule");
-        if failed { Err(CallError::Store(error.unwrap_or_else(faulty))) } else { Ok(decision) }
+        Err(CallError::Store(error.unwrap_or_else(faulty)))
     }
 
-    async fn run(
-        &self,
-        call: &Call<'_>,
-        action: Action,
-    ) -> Result<(Decision, Option<StoreError>), CallError> {
-        let active = self.0.active.get();
-        let mut matches = Matches::new();
+    async fn run(&self, call: &Call<'_>, action: Action) -> Result<Decision, CallError> {
+        let (policy, mut matches) = (self.0.policy.get(), Matches::new());
         for rule in call.rules() {
-            let found = active
+            let found = policy
                 .named(rule, call.head.as_ref())
                 .ok_or_else(|| CallError::UnknownRule { rule: rule.to_owned() })?;
             if !matches.contains(&found) {
                 matches.push(found);
             }
         }
-        let (input, mut decision) = (call.input(&matches), Decision::default());
-        let mut step = active.start(&input, action, &mut decision);
-        let error = active.finish(&mut step, &input, action, &mut decision).await;
-        Ok((decision, error))
+        let attempt = call.attempt(action);
+        Ok(policy.finish(&attempt, &matches, policy.start(&attempt, &matches)).await)
     }
 }

@@ -9,12 +9,13 @@ use tokio::time::Instant;
 use tower_weir_core::{Action, Algorithm, Limit};
 
 use super::Limiter;
-use crate::decision::{Item, Standing};
+use crate::RequestHead;
+use crate::attempt::Attempt;
 use crate::identity::address::{self, Source};
-use crate::identity::{Credentials, Input, Token, Who};
+use crate::identity::{Credentials, IdentifiedCaller, Token};
 use crate::matching::Match;
+use crate::plan::{RulePlan, Treatment};
 use crate::policy::{Pattern, Rule, Settings};
-use crate::{Decision, RequestHead};
 
 /// Which rules, identity, tier, keys and limits a request gets, and why.
 ///
@@ -60,20 +61,19 @@ impl Limiter {
     /// Takes a request through matching, identity and planning as [`layer`](Self::layer) would,
     /// and stops before the store.
     pub async fn explain<'a>(&self, request: impl Into<RequestHead<'a>>) -> Explanation {
-        let (active, head) = (self.0.active.get(), request.into());
-        let matches = active.select(&head, None);
-        let (input, settings) = (Input::of(head, &matches), &active.policy.settings);
-        let who =
-            active.identifier.identify(&input, Instant::now() + settings.store_timeout * 20).await;
-        let mut decision = Decision::default();
-        active.plan(&input, &who, Action::Peek, &mut decision);
+        let (policy, head) = (self.0.policy.get(), request.into());
+        let (matches, settings) = (policy.matches(&head, None), &policy.policy.settings);
+        let attempt = Attempt::of_request(Action::Peek, head);
+        let deadline = Instant::now() + settings.store_timeout * 20;
+        let caller = policy.identifier.identify(&attempt, &matches, deadline).await;
+        let plan = policy.planner.plan(&attempt, &matches, &caller);
 
         let unmatched = (0..)
             .zip(&settings.rules)
             .filter(|(position, _)| matches.iter().all(|found| found.rule != *position));
-        let caller = who.caller.as_deref().cloned().unwrap_or_default();
+        let roles = caller.known.iter().flat_map(|known| &known.roles);
         Explanation {
-            ip: who.ip,
+            ip: caller.ip,
             ip_source: match address::find(&settings.client_ip, head.peer(), head.headers()) {
                 (None, _) => "there is no peer address, so such requests share one counter",
                 (_, Source::Header) => {
@@ -84,18 +84,18 @@ impl Limiter {
                 }
                 (_, Source::UntrustedPeer) => "the peer, which is not a trusted proxy",
             },
-            identity: identity_source(active.identifier.credentials(&input), &head, settings),
+            identity: identity_source(policy.identifier.credentials(&attempt), &head, settings),
             rules: matches
                 .iter()
-                .zip(&decision.items)
-                .map(|(found, item)| Applied::new(found, item, &who))
+                .zip(&plan)
+                .map(|(found, plan)| Applied::new(found, plan, &caller))
                 .collect(),
             passed_over: unmatched.filter_map(|(_, rule)| PassedOver::new(rule, &head)).collect(),
-            user: caller.user,
-            client: caller.client,
-            org: caller.org,
-            tier: caller.tier,
-            roles: caller.roles,
+            user: caller.user().map(str::to_owned),
+            client: caller.client().map(str::to_owned),
+            org: caller.org().map(str::to_owned),
+            tier: caller.tier().map(str::to_owned),
+            roles: roles.map(ToString::to_string).collect(),
         }
     }
 }
@@ -116,7 +116,7 @@ fn identity_source(found: Credentials, head: &RequestHead<'_>, settings: &Settin
         }
         Credentials::Claims(_) => "from claims that the auth layer left",
         Credentials::Token(Token::Verified(_)) => "from a verified bearer token",
-        Credentials::Token(Token::Rejected(why)) => {
+        Credentials::Token(Token::Rejected(why) | Token::Misaddressed(why)) => {
             return format!("the bearer token gives none: {why}");
         }
         Credentials::Token(_) => "the bearer token gives none: its keys cannot be fetched",
@@ -125,29 +125,36 @@ fn identity_source(found: Credentials, head: &RequestHead<'_>, settings: &Settin
 }
 
 impl Applied {
-    fn new(found: &Match, item: &Item, who: &Who) -> Self {
-        let rule = item.rule();
-        let own_limits =
-            who.caller.as_ref().is_some_and(|caller| caller.own_limits(&rule.name).is_some());
-        let source = match (item.quota.tier.as_deref(), who.get(|caller| &caller.tier)) {
+    fn new(found: &Match, plan: &RulePlan, caller: &IdentifiedCaller) -> Self {
+        let (rule, known) = (&plan.rule().written, caller.known.as_deref());
+        let own_limits = known.is_some_and(|known| known.own_limits(&rule.name).is_some());
+        let is_own =
+            |tier: &str| known.is_some_and(|known| known.tiers.iter().any(|own| own == tier));
+        let source = match (plan.tier.tier.as_deref(), caller.tier()) {
             _ if own_limits => "the caller's own limits",
-            (Some(applied), Some(own)) if applied == own => "the caller's tier",
+            (Some(applied), _) if is_own(applied) => "the caller's tier",
             (Some(_), Some(_)) => "the default tier, since the caller's is not listed",
             (Some(_), None) => "the default tier, since the caller has none",
             (None, _) => "the rule's `limit`",
         };
-        let (outcome, why) = match item.standing {
-            Standing::Due | Standing::Counted { .. } => ("counted", format!("against {source}")),
-            Standing::Unlimited => ("unlimited", format!("by {source}")),
-            Standing::Bypassed => ("bypassed", "the caller is in `bypass`".into()),
-            Standing::Skipped(part) => {
-                ("skipped", format!("there is no `{}`, and `on_missing` is skip", rule.key[part]))
+        let (outcome, why) = match plan.treatment {
+            Treatment::Count | Treatment::CountUntilKnown => {
+                ("counted", format!("against {source}"))
             }
-            Standing::Missing(part) => (
-                "identity_missing",
-                format!("there is no single `{}`, so the rule refuses", rule.key[part]),
+            Treatment::Unlimited => ("unlimited", format!("by {source}")),
+            Treatment::Bypassed => ("bypassed", "the caller is in `bypass`".into()),
+            Treatment::Skipped(part) => (
+                "skipped",
+                format!("there is no `{}`, and `on_missing` is skip", rule.key[usize::from(part)]),
             ),
-            Standing::Failed => ("lookup_failed", "`on_store_error` decides".into()),
+            Treatment::Missing(part) => (
+                "identity_missing",
+                format!(
+                    "there is no single `{}`, so the rule refuses",
+                    rule.key[usize::from(part)]
+                ),
+            ),
+            Treatment::LookupFailed => ("lookup_failed", "`on_store_error` decides".into()),
         };
         let describe = |limit: &Limit| match limit.algorithm() {
             Algorithm::TokenBucket => format!("{limit} (token-bucket, burst {})", limit.capacity()),
@@ -158,11 +165,11 @@ impl Applied {
             pattern: found.by.map(|(pattern, _)| rule.matches[usize::from(pattern)].to_string()),
             outcome,
             why,
-            key_type: item.key_type().to_owned(),
-            subject: Some(item.subject.as_str().to_owned()).filter(|subject| !subject.is_empty()),
-            tier: item.quota.tier.clone(),
-            limits: item.quota.limits.iter().map(describe).collect(),
-            cost: item.cost,
+            key_type: plan.key_type_label().to_owned(),
+            subject: plan.subject.name().map(str::to_owned),
+            tier: plan.tier.tier.clone(),
+            limits: plan.tier.limits.iter().map(describe).collect(),
+            cost: plan.cost,
             shadow: rule.shadow,
             floor: rule.floor,
         }
@@ -172,7 +179,7 @@ impl Applied {
 impl PassedOver {
     fn new(rule: &Rule, head: &RequestHead<'_>) -> Option<Self> {
         let (request, any_method) = (
-            Pattern::of_route(Some(head.method().clone()), head.path()),
+            Pattern::of_route(Some(head.routed_method().clone()), head.path()),
             Pattern::of_route(None, head.path()),
         );
         let matched = rule.matches.iter().any(|pattern| pattern.covers(&request));

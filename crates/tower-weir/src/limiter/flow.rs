@@ -1,146 +1,148 @@
-//! The steps of a decision, in order: identify, plan, ask the store, conclude, report.
+//! The steps of a decision, in order.
 //!
-//! `start` goes as far as it can without waiting, which for an admitted request on the memory
-//! store is all the way. `finish` does the rest.
+//! [`start`](CompiledPolicy::start) takes them as far as it can without waiting, which on the memory
+//! store is all the way. [`finish`](CompiledPolicy::finish) waits, and takes the same steps from
+//! there.
 
 use std::time::Duration;
 
 use http::header::ACCEPT_LANGUAGE;
 use tokio::time::Instant;
-use tower_weir_core::{Action, Reply, StoreError, StoreErrorKind};
+use tower_weir_core::{Action, Outcome, Reply, StoreError, StoreErrorKind};
 
-use super::Active;
-use crate::decision::{Backend, Item, Standing};
-use crate::identity::{Facts, Input, Who};
+use super::CompiledPolicy;
+use crate::attempt::Attempt;
+use crate::decision::{LayerDecision, RuleDecision};
+use crate::identity::IdentifiedCaller;
 use crate::matching::Match;
-use crate::{Decision, metrics};
+use crate::plan::Plan;
+use crate::store::GuardedStore;
+use crate::{BoxFuture, Decision, Refusal, ask, settle};
 
-/// What is left to do.
-pub(crate) enum Step {
-    Nothing,
-    Identify,
-    AwaitStore(Who, Reply),
-    Conclude(Who, Option<StoreError>),
+pub(crate) enum Progress {
+    Decided(Decision),
+    Waiting(Box<Wait>),
 }
 
-impl Active {
-    /// Adds the matched rules to `decision`, which may hold what earlier layers decided.
-    pub(crate) fn start(&self, input: &Input<'_>, action: Action, decision: &mut Decision) -> Step {
-        match self.identifier.try_identify(input) {
-            Some(who) => self.ask(input, who, action, self.policy.settings.store_timeout, decision),
-            None => Step::Identify,
+/// What a decision is waiting for.
+pub(crate) enum Wait {
+    /// A resolver, or the issuer's keys.
+    Lookups,
+    Store(IdentifiedCaller, Plan, Reply),
+    /// A refusal is made, but its audit event must be stored or a charge given back.
+    Aftermath(BoxFuture<'static, Decision>),
+}
+
+impl CompiledPolicy {
+    /// Decides an attempt under the rules that it has matched.
+    #[inline]
+    pub(crate) fn start(&self, attempt: &Attempt<'_>, matches: &[Match]) -> Progress {
+        match self.identifier.try_identify(attempt, matches) {
+            Some(caller) => self.plan_and_ask(attempt, matches, caller, self.store_timeout()),
+            None => Progress::Waiting(Box::new(Wait::Lookups)),
         }
     }
 
-    /// Completes `decision`, and returns the store's error if there was one.
-    ///
-    /// Its rare waits are boxed, since every request to Redis pays for the size of this future.
+    #[inline]
+    fn plan_and_ask(
+        &self,
+        attempt: &Attempt<'_>,
+        matches: &[Match],
+        caller: IdentifiedCaller,
+        timeout: Duration,
+    ) -> Progress {
+        let plan = self.planner.plan(attempt, matches, &caller);
+        let answer = match ask::send(&self.wiring.store, &plan, attempt.action, timeout) {
+            Some(mut reply) => match reply.take_ready() {
+                None => return Progress::Waiting(Box::new(Wait::Store(caller, plan, reply))),
+                answer => answer,
+            },
+            None => None,
+        };
+        self.decide_and_report(attempt, &caller, plan, answer.as_ref())
+    }
+
+    #[inline]
+    fn decide_and_report(
+        &self,
+        attempt: &Attempt<'_>,
+        caller: &IdentifiedCaller,
+        plan: Plan,
+        answer: Option<&Result<Outcome, StoreError>>,
+    ) -> Progress {
+        let rules = ask::receive(&self.wiring.store, plan, attempt.action, answer);
+        let decision = Decision::from(LayerDecision {
+            refusal: refusal(attempt, &rules),
+            store_error: store_error(caller, answer),
+            caller: caller.known.clone(),
+            outer: attempt.outer.cloned().unwrap_or_default(),
+            rules,
+        });
+        let audited = self.reporter.report(attempt, &self.identifier, caller, &decision);
+        if audited.is_none() && !settle::is_owed_a_refund(&decision) {
+            return Progress::Decided(decision);
+        }
+        Progress::Waiting(Box::new(Wait::Aftermath(Box::pin(async move {
+            if let Some(audited) = audited {
+                audited.await;
+            }
+            settle::refund_everything(decision).await
+        }))))
+    }
+
+    /// Takes a decision that [`start`](Self::start) left waiting to its end, within `store_timeout`.
     pub(crate) async fn finish(
         &self,
-        step: &mut Step,
-        input: &Input<'_>,
-        action: Action,
-        decision: &mut Decision,
-    ) -> Option<StoreError> {
-        let (backend, timeout) = (&self.parts.backend, self.policy.settings.store_timeout);
-        let mut started = Instant::now();
-        let deadline = started + timeout;
-        if let Step::Identify = step {
-            // A slow lookup must leave the store time for the rules that do not need it.
-            let who = Box::pin(self.identifier.identify(input, deadline - timeout / 4)).await;
-            started = Instant::now();
-            let left = deadline.saturating_duration_since(started);
-            *step = self.ask(input, who, action, left, decision);
-        }
-        let (who, error) = match step {
-            Step::Nothing | Step::Identify => return None,
-            Step::AwaitStore(who, reply) => {
-                let answer = Backend::wait(reply, started, deadline).await;
-                backend.absorb(decision, &answer);
-                (&*who, answer.err())
-            }
-            Step::Conclude(who, error) => (&*who, error.take()),
-        };
-
-        backend.fall_back(decision, action);
-        if matches!(action, Action::Charge | Action::Peek) && decision.is_opposed() {
-            decision.conclude(
-                input.head.and_then(|head| head.header(ACCEPT_LANGUAGE)).unwrap_or_default(),
-            );
-        }
-        if let Some(awaited) = self.report(input, who, action, decision) {
-            awaited.await;
-        }
-        if !decision.is_allowed() && decision.items.iter().any(Item::is_charged) {
-            // Earlier layers have charged, and so may the store before a local counter denied.
-            Box::pin(decision.undo(|_| Some(Action::Refund))).await;
-        }
-        let lookup_failed =
-            || StoreError::new(StoreErrorKind::Unavailable, "a resolver or the key server failed");
-        error.or_else(|| who.incomplete.then(lookup_failed))
-    }
-
-    #[inline(always)]
-    fn ask(
-        &self,
-        input: &Input<'_>,
-        who: Who,
-        action: Action,
-        timeout: Duration,
-        decision: &mut Decision,
-    ) -> Step {
-        self.plan(input, &who, action, decision);
-        let backend = &self.parts.backend;
-        if let Some(mut reply) = backend.ask(decision, action, timeout) {
-            let Some(answer) = reply.take_ready() else { return Step::AwaitStore(who, reply) };
-            backend.absorb(decision, &answer);
-            if let Err(error) = answer {
-                return Step::Conclude(who, Some(error));
-            }
-        }
-        if who.incomplete
-            || decision
-                .own_items()
-                .any(|item| item.objection().is_some() || matches!(item.standing, Standing::Failed))
-        {
-            return Step::Conclude(who, None);
-        }
-        self.measure(&who, action, decision);
-        Step::Nothing
-    }
-
-    #[inline(always)]
-    pub(super) fn plan(
-        &self,
-        input: &Input<'_>,
-        who: &Who,
-        action: Action,
-        decision: &mut Decision,
-    ) {
-        if who.incomplete {
-            metrics::store_error(None);
-        }
-        if who.caller.is_some() {
-            decision.caller.clone_from(&who.caller);
-        }
-        decision.items.reserve_exact(input.matches.len());
-        for found in input.matches {
-            let quotas = &self.quotas[found.rule as usize];
-            let matched = found.pattern(self.policy.rules());
-            let facts = Facts { matched, ..self.identifier.facts(input, who) };
-            decision.items.push(quotas.item(&facts));
-            let [earlier @ .., item] = &mut decision.items[..] else { continue };
-            item.plan(&quotas.rule, &facts, &self.policy.settings.bypass, action);
-            let is_twin = |other: &Item| other.stands_in && other.quota.rule.is_same(&quotas.rule);
-            if item.stands_in && earlier.iter().any(is_twin) {
-                // An earlier layer has charged the address already.
-                item.standing = Standing::Skipped(0);
-            }
+        attempt: &Attempt<'_>,
+        matches: &[Match],
+        mut progress: Progress,
+    ) -> Decision {
+        let mut asked_at = Instant::now();
+        let deadline = asked_at + self.store_timeout();
+        loop {
+            let wait = match progress {
+                Progress::Decided(decision) => return decision,
+                Progress::Waiting(wait) => wait,
+            };
+            progress = match *wait {
+                Wait::Lookups => {
+                    // A slow lookup must leave the store time for the rules that do not need it.
+                    let limit = deadline - self.store_timeout() / 4;
+                    // Boxed, since every request to Redis pays for the size of this future.
+                    let caller = Box::pin(self.identifier.identify(attempt, matches, limit)).await;
+                    asked_at = Instant::now();
+                    self.plan_and_ask(attempt, matches, caller, deadline - asked_at)
+                }
+                Wait::Store(caller, plan, reply) => {
+                    let answer = GuardedStore::wait(reply, asked_at, deadline).await;
+                    self.decide_and_report(attempt, &caller, plan, Some(&answer))
+                }
+                Wait::Aftermath(decision) => Progress::Decided(decision.await),
+            };
         }
     }
+}
 
-    /// Whether an earlier layer has charged the request to this rule already.
-    pub(crate) fn has_met(&self, found: &Match, earlier: &Decision) -> bool {
-        earlier.has_rule(&self.quotas[found.rule as usize].rule)
+/// Only a charge or a peek can be refused. The other actions say that they failed with an error.
+#[inline]
+fn refusal(attempt: &Attempt<'_>, rules: &[RuleDecision]) -> Option<Box<Refusal>> {
+    let can_refuse = matches!(attempt.action, Action::Charge | Action::Peek);
+    if !can_refuse || !rules.iter().any(RuleDecision::refuses) {
+        return None;
+    }
+    let language = attempt.head.and_then(|head| head.header(ACCEPT_LANGUAGE));
+    Refusal::of_all(rules, language.unwrap_or_default())
+}
+
+#[inline]
+fn store_error(
+    caller: &IdentifiedCaller,
+    answer: Option<&Result<Outcome, StoreError>>,
+) -> Option<Box<StoreError>> {
+    let lookup =
+        || StoreError::new(StoreErrorKind::Unavailable, "a resolver or the key server failed");
+    match answer {
+        Some(Err(error)) => Some(Box::new(error.clone())),
+        _ => caller.lookup_failed.then(|| Box::new(lookup())),
     }
 }

@@ -1,41 +1,33 @@
 //! The handle that apps hold, and the order in which a request takes its steps (`flow`).
 
-mod active;
 mod builder;
 mod call;
-mod current;
+mod compiled;
 mod direct;
 mod explain;
 mod flow;
-mod near_limit;
+mod in_force;
 mod reload;
-mod report;
 #[cfg(feature = "axum")]
 mod usage;
-mod usual;
 #[cfg(feature = "watch")]
 mod watch;
+mod wiring;
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-pub(crate) use active::Active;
 pub use builder::LimiterBuilder;
 pub use call::{Call, CallError};
-use current::Current;
+pub(crate) use compiled::CompiledPolicy;
 pub use explain::Explanation;
-pub(crate) use flow::Step;
-pub use near_limit::NearLimit;
+pub(crate) use flow::Progress;
+use in_force::PolicyInForce;
 use parking_lot::Mutex;
 use tower_weir_core::Health;
-pub(crate) use usual::Admitted;
+use wiring::Wiring;
 
 use crate::Policy;
-use crate::audit::Auditor;
-use crate::decision::{Backend, CostFn};
-use crate::identity::Sources;
-use crate::response::Renderer;
 
 /// Enforces a [`Policy`]. Clones are cheap and share everything.
 ///
@@ -49,35 +41,24 @@ use crate::response::Renderer;
 ///
 /// let policy = Policy::builder()
 ///     .rule(Rule::new("api").matches("GET *").limit(["60/minute", "1000/day"]))
-///     .rule(Rule::new("login").key([KeyPart::Ip]).limit("5/15m").reset_on("2xx"))
+///     .rule(Rule::new("login").key([KeyPart::Ip]).limit("5/15m").refund_on("2xx"))
 ///     .build()?;
 /// let limiter = Limiter::builder(policy).build()?;
 ///
 /// let app: Router = Router::new()
 ///     .route("/search", get(|| async { "results" }))
-///     .route("/login", post(|| async { "welcome" }).layer(limiter.rule("login")?))
-///     .layer(limiter.layer());
+///     .route("/login", post(|| async { "welcome" }).layer(limiter.axum_rule("login")?))
+///     .layer(limiter.axum_layer());
 /// # Ok::<(), tower_weir::policy::PolicyError>(())
 /// ```
 #[derive(Clone)]
-pub struct Limiter(pub(crate) Arc<Shared>);
+pub struct Limiter(pub(crate) Arc<LimiterState>);
 
-pub(crate) struct Shared {
-    pub(crate) active: Current,
-    parts: Arc<Parts>,
+pub(crate) struct LimiterState {
+    pub(crate) policy: PolicyInForce,
+    wiring: Arc<Wiring>,
     /// The names of the rules that layers are attached to. Also held while reloading.
     attached: Mutex<Vec<Weak<str>>>,
-}
-
-/// What the app set up in code. It outlives each policy.
-pub(crate) struct Parts {
-    backend: Arc<Backend>,
-    sources: Arc<Sources>,
-    auditor: Option<Arc<Auditor>>,
-    /// By lower-case rule name.
-    costs: HashMap<String, CostFn>,
-    on_near_limit: Option<near_limit::Hook>,
-    pub(crate) renderer: Option<Renderer>,
 }
 
 impl Limiter {
@@ -88,12 +69,12 @@ impl Limiter {
 
     /// The policy in force.
     pub fn policy(&self) -> Policy {
-        self.0.active.get().policy.clone()
+        self.0.policy.get().policy.clone()
     }
 
     /// Whether the store can be reached, for a readiness probe. It takes no round trip.
     pub fn health(&self) -> Health {
-        self.0.parts.backend.store.health()
+        self.0.wiring.store.shared.health()
     }
 
     /// Finishes what the limiter has pending, which is to hand every queued audit event to the sink.
@@ -101,7 +82,7 @@ impl Limiter {
     ///
     /// Returns `false` if the sink was still busy after five seconds.
     pub async fn flush(&self) -> bool {
-        match &self.0.parts.auditor {
+        match &self.0.wiring.listeners.auditor {
             Some(auditor) => auditor.flush().await,
             None => true,
         }
@@ -109,20 +90,20 @@ impl Limiter {
 
     /// How many denials are in no audit event, because the queue was full or the sink failed.
     pub fn dropped_audit_events(&self) -> u64 {
-        self.0.parts.auditor.as_ref().map_or(0, |auditor| auditor.dropped())
+        self.0.wiring.listeners.auditor.as_ref().map_or(0, |auditor| auditor.dropped())
     }
 
     /// Drops what this process's [resolvers](crate::Resolver) have cached for a value, say when a
     /// key is revoked or a plan changes.
     pub fn forget_lookup(&self, value: &str) {
-        self.0.parts.sources.resolvers.iter().for_each(|resolver| resolver.forget(value));
+        self.0.wiring.sources.resolvers.iter().for_each(|resolver| resolver.forget(value));
     }
 }
 
 impl fmt::Debug for Limiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Limiter")
-            .field("store", &self.0.parts.backend.store)
+            .field("store", &self.0.wiring.store.shared)
             .finish_non_exhaustive()
     }
 }

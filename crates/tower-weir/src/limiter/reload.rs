@@ -1,8 +1,9 @@
 //! Replacing the policy of a running limiter.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
-use super::{Active, Limiter};
+use super::{CompiledPolicy, Limiter};
 use crate::policy::PolicyError;
 use crate::{Policy, metrics};
 
@@ -31,7 +32,7 @@ impl Limiter {
 
     pub(super) fn replace(&self, policy: Result<Policy, PolicyError>) -> Result<(), PolicyError> {
         policy.and_then(|policy| self.install(policy)).inspect_err(|cause| {
-            metrics::reload(false);
+            self.note_reload(false);
             tracing::error!(%cause, "the rate-limit policy was not reloaded; the old one stays in force");
         })
     }
@@ -39,23 +40,30 @@ impl Limiter {
     /// Logs and measures only a success, so that it can be tried again and again.
     pub(super) fn install(&self, policy: Policy) -> Result<(), PolicyError> {
         let attached = self.0.attached.lock();
-        let active = Active::new(policy, &self.0.parts, Some(&self.0.active.get()))?;
+        let compiled = CompiledPolicy::new(policy, &self.0.wiring, Some(&self.0.policy.get()))?;
         let mut needed = attached.iter().filter_map(Weak::upgrade);
-        if let Some(rule) = needed.find(|rule| active.position(rule).is_none()) {
-            return Err(active.lacks(&rule, "a layer is attached to"));
+        if let Some(rule) = needed.find(|rule| compiled.position(rule).is_none()) {
+            return Err(compiled.lacks(&rule, "a layer is attached to"));
         }
-        let rules = active.policy.rules().len();
-        self.0.active.set(active);
-        metrics::reload(true);
+        let rules = compiled.policy.rules().len();
+        self.0.policy.set(compiled);
+        self.note_reload(true);
         tracing::info!(rules, "the rate-limit policy was reloaded");
         Ok(())
+    }
+
+    fn note_reload(&self, succeeded: bool) {
+        self.0.wiring.listeners.policy_is_stale.store(!succeeded, Ordering::Relaxed);
+        metrics::reload(succeeded);
     }
 
     /// Keeps a rule from being reloaded away for as long as the returned name is held.
     pub(crate) fn attach(&self, rule: &str) -> Result<Arc<str>, PolicyError> {
         let mut attached = self.0.attached.lock();
-        let active = self.0.active.get();
-        active.position(rule).ok_or_else(|| active.lacks(rule, "the code attaches a layer to"))?;
+        let compiled = self.0.policy.get();
+        compiled
+            .position(rule)
+            .ok_or_else(|| compiled.lacks(rule, "the code attaches a layer to"))?;
         let name = Arc::from(rule.to_ascii_lowercase());
         attached.retain(|name| name.strong_count() > 0);
         attached.push(Arc::downgrade(&name));

@@ -10,11 +10,13 @@ use tokio::time::Instant;
 use tower_weir_core::Action;
 
 use super::Limiter;
-use crate::decision::{Backend, Standing};
-use crate::identity::Input;
+use crate::attempt::Attempt;
+use crate::decision::{LayerDecision, RuleDecisions};
 use crate::matching::Match;
+use crate::plan::Treatment;
 use crate::policy::KeyPart;
-use crate::{Decision, LimitStatus, Refusal, RequestHead, response};
+use crate::store::GuardedStore;
+use crate::{Decision, LimitStatus, Refusal, RequestHead, ask, respond};
 
 /// Keeps each call to the store short, however large the policy.
 const RULES_AT_ONCE: usize = 32;
@@ -37,7 +39,7 @@ impl Limiter {
     /// # let policy = Policy::builder().rule(Rule::new("api").matches("*").limit("5/minute")).build()?;
     /// # let limiter = Limiter::builder(policy).build()?;
     /// let app: axum::Router = axum::Router::new()
-    ///     .layer(limiter.layer())
+    ///     .layer(limiter.axum_layer())
     ///     .route("/usage", limiter.usage_handler());
     /// # Ok::<(), tower_weir::policy::PolicyError>(())
     /// ```
@@ -47,12 +49,12 @@ impl Limiter {
     }
 
     async fn usage(&self, parts: &Parts) -> Response {
-        let (active, head) = (self.0.active.get(), RequestHead::from(parts));
+        let (policy, head) = (self.0.policy.get(), RequestHead::from(parts));
         // A rule's own cost is that of its routes, and a function for it may not expect this one.
-        let input = Input { cost: Some(1), ..Input::of(head, &[]) };
-        let timeout = active.policy.settings.store_timeout;
+        let attempt = Attempt { cost: Some(1), ..Attempt::of_request(Action::Peek, head) };
+        let (store, timeout) = (&policy.wiring.store, policy.store_timeout());
         let deadline = Instant::now() + timeout;
-        let who = active.identifier.identify(&input, deadline - timeout / 4).await;
+        let caller = policy.identifier.identify(&attempt, &[], deadline - timeout / 4).await;
 
         // With these a caller could name someone else's counter, or has none of its own.
         let is_own = |part: &KeyPart| {
@@ -66,30 +68,34 @@ impl Limiter {
             )
         };
         let rules = (0..)
-            .zip(active.policy.rules())
+            .zip(policy.policy.rules())
             .filter(|(_, rule)| !rule.shadow && rule.key.iter().all(is_own));
-        let matches: Vec<_> = rules.map(|(rule, _)| Match { rule, by: None }).collect();
+        let matches: Vec<_> = rules.map(|(rule, _)| Match::new(rule, None)).collect();
 
-        let mut all = Decision { caller: who.caller.clone(), ..Decision::default() };
+        let mut rules = RuleDecisions::new();
         for matches in matches.chunks(RULES_AT_ONCE) {
-            let mut some = Decision::default();
-            active.plan(&Input { matches, ..input }, &who, Action::Peek, &mut some);
-            some.items.retain(|item| !matches!(item.standing, Standing::Missing(_)));
-            let backend = &active.parts.backend;
+            let mut plan = policy.planner.plan(&attempt, matches, &caller);
+            plan.retain(|rule| !matches!(rule.treatment, Treatment::Missing(_)));
             let now = Instant::now();
-            if let Some(mut reply) = backend.ask(&some, Action::Peek, deadline - now) {
-                backend.absorb(&mut some, &Backend::wait(&mut reply, now, deadline).await);
-            }
-            backend.fall_back(&mut some, Action::Peek);
-            let failed = some.items.iter().filter(|item| matches!(item.standing, Standing::Failed));
-            let refusal = failed.filter_map(|item| Refusal::of(item, "")).next().map(Box::new);
-            let outage = Decision { refusal, ..Decision::default() };
-            if let Some(refusal) = response::refuse(&outage, &head, active.parts.renderer.as_ref())
+            let answer = match ask::send(store, &plan, Action::Peek, deadline - now) {
+                Some(mut reply) => match reply.take_ready() {
+                    None => Some(GuardedStore::wait(reply, now, deadline).await),
+                    answer => answer,
+                },
+                None => None,
+            };
+            let some = ask::receive(store, plan, Action::Peek, answer.as_ref());
+            let failed = some.iter().filter(|rule| rule.has_failed());
+            let refusal = failed.filter_map(|rule| Refusal::of(rule, "")).next().map(Box::new);
+            let outage = Decision::from(LayerDecision { refusal, ..LayerDecision::default() });
+            if let Some(refusal) = respond::refuse(&outage, &head, policy.wiring.renderer.as_ref())
             {
                 return refusal.map(Body::from);
             }
-            all.items.extend(some.items);
+            rules.extend(some);
         }
+        let all =
+            Decision::from(LayerDecision { rules, caller: caller.known, ..Default::default() });
         let body =
             serde_json::to_string(&Usage { tier: all.tier(), limits: all.limits().collect() })
                 .unwrap_or_default();

@@ -1,4 +1,6 @@
 //! The first step: which rules a request meets.
+//!
+//! It takes a method and a path, and gives [`Matches`]. It knows nothing of callers or limits.
 
 mod params;
 mod spelling;
@@ -21,9 +23,16 @@ pub(crate) struct Match {
     /// The pattern that matched, and the spelling of the path that it matched. There is no
     /// spelling if they give a parameter of the rule's key [different values](Disputed).
     pub(crate) by: Option<(u16, Option<Spelling>)>,
+    /// Whether a layer further out has charged the address to this rule, for want of a caller.
+    pub(crate) counted_by_address: bool,
 }
 
 impl Match {
+    #[inline]
+    pub(crate) fn new(rule: u32, by: Option<(u16, Option<Spelling>)>) -> Self {
+        Self { rule, by, counted_by_address: false }
+    }
+
     #[inline]
     pub(crate) fn pattern(self, rules: &[Rule]) -> Option<(&Pattern, Option<Spelling>)> {
         let (pattern, spelling) = self.by?;
@@ -37,8 +46,6 @@ pub(crate) type Matches = SmallVec<[Match; 4]>;
 #[derive(Debug)]
 pub(crate) struct Routes {
     tree: Tree,
-    /// Set if the only pattern is `*`, so that there is nothing to look up.
-    sole: Option<Match>,
 }
 
 impl Routes {
@@ -59,27 +66,15 @@ impl Routes {
                 }
             }
         }
-        let sole = tree.sole().filter(|hit| !hit.except && hit.methods == u32::MAX);
-        let sole =
-            sole.map(|hit| Match { rule: hit.rule, by: Some((hit.pattern, Some(Spelling::Raw))) });
-        Self { tree, sole }
+        Self { tree }
     }
 
     /// The rules that match, in the policy's order.
     ///
     /// The layer cannot know how the path will be tidied before it is routed. So a rule applies
     /// if it does under any spelling, and an `except` exempts only the spelling that it matches.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn matches(&self, rules: &[Rule], head: &RequestHead<'_>) -> Matches {
-        match self.sole {
-            Some(found) if head.method() != Method::OPTIONS => {
-                Matches::from_buf_and_len([found; _], 1)
-            }
-            _ => self.look_up(rules, head),
-        }
-    }
-
-    fn look_up(&self, rules: &[Rule], head: &RequestHead<'_>) -> Matches {
         let (mut matches, path) = (Matches::new(), head.path().as_bytes());
         self.add_matches(head, path, Spelling::Raw, &mut matches);
         if self.tree.has_paths() && !spelling::is_tidy(path) {
@@ -101,7 +96,7 @@ impl Routes {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn add_matches(
         &self,
         head: &RequestHead<'_>,
@@ -109,7 +104,8 @@ impl Routes {
         spelling: Spelling,
         matches: &mut Matches,
     ) {
-        let (first, method) = (matches.len(), Pattern::method_bit(head.method()));
+        let method = Pattern::method_bit(head.method()) | Pattern::method_bit(head.routed_method());
+        let first = matches.len();
         let (is_preflight, mut excepted) = (is_preflight(head), SmallVec::<[u32; 8]>::new());
         self.tree.visit(path, &mut |hit| {
             if hit.methods & method == 0 {
@@ -117,7 +113,7 @@ impl Routes {
                 // To a router, `/a` is another route than `/a/`.
                 excepted.extend((spelling != Spelling::Raw || !hit.respelled).then_some(hit.rule));
             } else if hit.counts_preflights || !is_preflight {
-                matches.push(Match { rule: hit.rule, by: Some((hit.pattern, Some(spelling))) });
+                matches.push(Match::new(hit.rule, Some((hit.pattern, Some(spelling)))));
             }
         });
         if !excepted.is_empty() {
@@ -135,7 +131,7 @@ impl Routes {
         let found = head.and_then(|head| {
             self.matches(rules, head).into_iter().find(|found| found.rule == rule)
         });
-        found.unwrap_or(Match { rule, by: None })
+        found.unwrap_or(Match::new(rule, None))
     }
 }
 

@@ -59,18 +59,13 @@ impl Tree {
         });
     }
 
-    /// The only pattern, if it has no path.
-    pub(super) fn sole(&self) -> Option<Hit> {
-        self.everywhere.first().copied().filter(|_| self.everywhere.len() == 1 && !self.has_paths())
-    }
-
     /// Whether any pattern has a path.
     #[inline]
     pub(super) fn has_paths(&self) -> bool {
         !(self.root.literals.is_empty() && self.root.params.is_empty() && self.root.rest.is_empty())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn visit(&self, path: &[u8], visit: &mut impl FnMut(Hit)) {
         self.everywhere.iter().copied().for_each(&mut *visit);
         if let Some(path) = path.strip_prefix(b"/").filter(|_| self.has_paths()) {

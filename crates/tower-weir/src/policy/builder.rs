@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::error::FirstProblem;
 use super::{
     BodyFormat, Bypass, ClientIp, Families, HeaderFamily, Identity, OnStoreError, Origin, Policy,
-    PolicyError, Rule, Settings, validate,
+    PolicyError, Rule, Settings, SetupCheck, validate,
 };
 
 /// Builds a [`Policy`]. Only the rules are required.
@@ -30,6 +30,7 @@ impl Default for PolicyBuilder {
             headers: Families { ietf: true, legacy: true },
             on_store_error: OnStoreError::default(),
             store_timeout: Duration::from_millis(250),
+            silenced: Default::default(),
             rules: Vec::new(),
         };
         Self::from_parts(settings, Arc::default())
@@ -122,6 +123,12 @@ impl PolicyBuilder {
     /// The longest that a decision may take, lookups included; 250 ms unless set.
     pub fn store_timeout(mut self, timeout: Duration) -> Self {
         self.settings.store_timeout = timeout;
+        self
+    }
+
+    /// Turns off one warning of a wrong set-up, where the set-up is meant to be as it is.
+    pub fn silence_warning(mut self, check: SetupCheck) -> Self {
+        self.settings.silenced.insert(check);
         self
     }
 

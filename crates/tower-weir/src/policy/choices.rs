@@ -52,3 +52,35 @@ pub enum HeaderFamily {
     /// `X-RateLimit-Limit`, `-Remaining` and `-Reset`, for the tightest limit.
     Legacy,
 }
+
+/// A warning that a running limiter logs, once, when its traffic shows that it is set up wrongly.
+/// [`PolicyBuilder::silence_warning`](super::PolicyBuilder::silence_warning) turns one off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum SetupCheck {
+    /// Callers share the counter of a proxy, or requests have no peer address.
+    ClientIp,
+    /// Rules depend on who is calling, and callers who send credentials are all anonymous.
+    Identity,
+    /// A caller has [limits of its own](crate::Caller::with_limits) for a rule that does not exist.
+    CallerLimits,
+    /// A refused upload from a proxy was left unread.
+    Uploads,
+}
+
+impl SetupCheck {
+    pub(super) const NAMES: [(&str, Self); 4] = [
+        ("client_ip", Self::ClientIp),
+        ("identity", Self::Identity),
+        ("caller_limits", Self::CallerLimits),
+        ("uploads", Self::Uploads),
+    ];
+}
+
+/// Writes the policy file's spelling.
+impl std::fmt::Display for SetupCheck {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut names = Self::NAMES.iter().filter(|(_, check)| check == self);
+        names.try_for_each(|(name, _)| f.write_str(name))
+    }
+}

@@ -9,8 +9,8 @@ use super::error::FirstProblem;
 
 /// Which header names the client, and which peers may say so.
 ///
-/// By default `X-Forwarded-For` is read when the peer is a loopback or private address, and its
-/// rightmost entry is the client. Where there is no usable entry, the client is the peer.
+/// By default `X-Forwarded-For` is read when the peer is a loopback, private or link-local address,
+/// and its rightmost entry is the client. Where there is no usable entry, the client is the peer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct ClientIp {
@@ -28,12 +28,29 @@ pub(crate) enum AddressHeader {
     OneValue(HeaderName),
 }
 
+impl AddressHeader {
+    pub(crate) fn name(&self) -> &str {
+        match self {
+            Self::XForwardedFor => "x-forwarded-for",
+            Self::Forwarded => "forwarded",
+            Self::OneValue(name) => name.as_str(),
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Trust {
     Private,
     Any,
     None,
     Listed(Vec<IpNet>),
+}
+
+impl Trust {
+    #[inline]
+    pub(crate) fn lists(&self, address: IpAddr) -> bool {
+        matches!(self, Self::Listed(list) if list.iter().any(|net| net.contains(&address.to_canonical())))
+    }
 }
 
 /// How many leading bits of an address make one subject.
@@ -109,6 +126,14 @@ impl ClientIp {
     pub fn ipv6_prefix(mut self, bits: u8) -> Self {
         self.prefixes.v6 = bits;
         self
+    }
+
+    /// Whether this entry of the header is one more proxy, with the client further left.
+    #[inline]
+    pub(crate) fn passes_over(&self, entry: IpAddr) -> bool {
+        self.hops.is_none()
+            && self.trust.lists(entry)
+            && !matches!(self.header, AddressHeader::OneValue(_))
     }
 }
 

@@ -51,7 +51,7 @@ impl Identity {
         Self { user: strings(claims), ..self }
     }
 
-    /// The tier; `tier` unless set.
+    /// The tier, or a list of which each rule takes the first that it has; `tier` unless set.
     pub fn tier(self, claims: impl IntoIterator<Item: Into<String>>) -> Self {
         Self { tier: strings(claims), ..self }
     }

@@ -40,12 +40,13 @@ mod rule;
 mod statuses;
 mod validate;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use builder::PolicyBuilder;
 pub use bypass::Bypass;
-pub use choices::{BodyFormat, HeaderFamily, OnMissing, OnStoreError};
+pub use choices::{BodyFormat, HeaderFamily, OnMissing, OnStoreError, SetupCheck};
 pub use client_ip::ClientIp;
 pub(crate) use client_ip::{AddressHeader, Prefixes, Trust};
 pub use error::PolicyError;
@@ -81,6 +82,7 @@ pub(crate) struct Settings {
     pub(crate) headers: Families,
     pub(crate) on_store_error: OnStoreError,
     pub(crate) store_timeout: Duration,
+    pub(crate) silenced: BTreeSet<SetupCheck>,
     pub(crate) rules: Vec<Rule>,
 }
 
@@ -116,11 +118,7 @@ impl Policy {
 
     /// The [header that names the client](ClientIp::header), in lower case.
     pub fn address_header(&self) -> &str {
-        match &self.settings.client_ip.header {
-            AddressHeader::XForwardedFor => "x-forwarded-for",
-            AddressHeader::Forwarded => "forwarded",
-            AddressHeader::OneValue(name) => name.as_str(),
-        }
+        self.settings.client_ip.header.name()
     }
 }
 

@@ -18,8 +18,9 @@ use quick_cache::sync::Cache;
 use serde_json::Value;
 use tower_weir_core::Clock;
 
-use super::{Caller, Claims, Token};
-use crate::policy::{Jwt, KeySource, Policy, PolicyError, Problem, Settings};
+use super::claims::WantedClaims;
+use super::{Caller, Token};
+use crate::policy::{Jwt, KeySource, Origin, PolicyError, Problem};
 
 const MAX_TOKEN: usize = 16 << 10;
 /// The most bytes of tokens to remember. Their claims take a few times as much again.
@@ -31,7 +32,7 @@ const LEAST_EARLINESS: Duration = Duration::from_secs(5);
 
 pub(super) struct Verifier {
     jwt: Jwt,
-    settings: Arc<Settings>,
+    wanted: Arc<WantedClaims>,
     keys: Arc<KeyRing>,
     clock: Arc<dyn Clock>,
     passed: Cache<Box<[u8]>, Passed, ByLength, foldhash::fast::RandomState>,
@@ -59,6 +60,7 @@ impl Weighter<Box<[u8]>, Passed> for ByLength {
 
 enum Fault {
     Rejected(&'static str),
+    Misaddressed(&'static str),
     /// None of the keys in force signed it. Newer ones may have.
     UnknownKey(&'static str),
 }
@@ -66,7 +68,8 @@ enum Fault {
 impl Verifier {
     pub(super) fn new(
         jwt: &Jwt,
-        policy: &Policy,
+        origin: &Origin,
+        wanted: Arc<WantedClaims>,
         clock: &Arc<dyn Clock>,
         previous: Option<&Self>,
     ) -> Result<Self, PolicyError> {
@@ -74,21 +77,13 @@ impl Verifier {
             Some(old) if old.jwt.keys == jwt.keys && matches!(jwt.keys, KeySource::JwksUrl(_)) => {
                 old.keys.clone()
             }
-            _ => KeyRing::open(&jwt.keys, &policy.origin, clock.now()).map_err(|message| {
-                policy
-                    .origin
-                    .locate(Problem::new(format!("identity.jwt.{}", jwt.keys.field()), message))
+            _ => KeyRing::open(&jwt.keys, origin, clock.now()).map_err(|message| {
+                origin.locate(Problem::new(format!("identity.jwt.{}", jwt.keys.field()), message))
             })?,
         };
         let passed =
             Cache::with(16_384, CACHE_BYTES, ByLength, Default::default(), Default::default());
-        Ok(Self {
-            jwt: jwt.clone(),
-            settings: policy.settings.clone(),
-            keys,
-            clock: clock.clone(),
-            passed,
-        })
+        Ok(Self { jwt: jwt.clone(), wanted, keys, clock: clock.clone(), passed })
     }
 
     pub(super) fn has_keys(&self) -> bool {
@@ -119,6 +114,7 @@ impl Verifier {
                         passed
                     }
                     Err(Fault::Rejected(why)) => return Token::Rejected(why),
+                    Err(Fault::Misaddressed(why)) => return Token::Misaddressed(why),
                     Err(Fault::UnknownKey(why)) => {
                         return match self.keys.refresh(now) {
                             Some(fetch) => Token::AwaitingKeys(fetch),
@@ -174,10 +170,10 @@ impl Verifier {
 
         let claims = object(payload)?;
         if !names_one_of(&claims["iss"], &self.jwt.issuers) || claims["iss"].is_array() {
-            return Err(Fault::Rejected("its `iss` is not the policy's issuer"));
+            return Err(Fault::Misaddressed("its `iss` is not the policy's issuer"));
         }
         if !names_one_of(&claims["aud"], &self.jwt.audiences) {
-            return Err(Fault::Rejected("its `aud` is not the policy's audience"));
+            return Err(Fault::Misaddressed("its `aud` is not the policy's audience"));
         }
         let time = |name, absent| {
             claims
@@ -188,7 +184,7 @@ impl Verifier {
         Ok(Passed {
             from: time("nbf", 0.0)? - self.jwt.leeway.max(LEAST_EARLINESS).as_secs_f64(),
             until: time("exp", f64::INFINITY)? + self.jwt.leeway.as_secs_f64(),
-            caller: Arc::new(Claims::new(claims).into_caller(&self.settings.identity)),
+            caller: self.wanted.read(&claims).ok_or(MALFORMED)?,
             generation: keys.generation,
         })
     }
@@ -205,14 +201,13 @@ mod tests {
     use tower_weir_core::FakeClock;
 
     use super::*;
-    use crate::policy::Rule;
 
     const SECRET: &str = "a-secret-for-tests-only-0123456789abcdef";
 
     fn verifier() -> Verifier {
-        let policy = Policy::builder().rule(Rule::new("r").limit("1/hour")).build().unwrap();
         let clock: Arc<dyn Clock> = Arc::new(FakeClock::new());
-        Verifier::new(&Jwt::secret(SECRET), &policy, &clock, None).unwrap()
+        Verifier::new(&Jwt::secret(SECRET), &Origin::default(), Arc::default(), &clock, None)
+            .unwrap()
     }
 
     /// Of one length, near the greatest, whatever the user.

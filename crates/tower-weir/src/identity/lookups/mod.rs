@@ -20,7 +20,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tower_weir_core::{Clock, Timestamp};
 
-use super::{Caller, Doubt, Found, Resolver};
+use super::{Caller, NotLookedUp, PartValue, Resolver};
 use crate::log::Occasional;
 use crate::policy::KeyPart;
 
@@ -40,7 +40,7 @@ pub(super) enum Answer {
     Known(Arc<Caller>),
     Unknown,
     /// The value may be a real one, but was not looked up.
-    Unasked(Doubt),
+    Unasked(NotLookedUp),
     Failed,
 }
 
@@ -49,9 +49,9 @@ pub(super) enum Lookup {
     Pending(Pending),
 }
 
-pub(crate) struct Lookups(Arc<Shared>);
+pub(crate) struct Lookups(Arc<CachedResolver>);
 
-struct Shared {
+struct CachedResolver {
     resolver: Resolver,
     clock: Arc<dyn Clock>,
     /// A value stays here once it is stale or forgotten (`None`), so that it is never taken for
@@ -67,7 +67,7 @@ struct Shared {
 
 impl Lookups {
     pub(crate) fn new(resolver: Resolver, clock: Arc<dyn Clock>) -> Self {
-        Self(Arc::new(Shared {
+        Self(Arc::new(CachedResolver {
             known: Cache::new(resolver.capacity),
             fruitless: Cache::new(resolver.capacity.min(10_000)),
             in_flight: Mutex::default(),
@@ -80,15 +80,15 @@ impl Lookups {
         }))
     }
 
-    pub(super) fn part(&self) -> &KeyPart {
+    pub(crate) fn part(&self) -> &KeyPart {
         &self.0.resolver.part
     }
 
-    pub(super) fn look_up(&self, value: Found<'_>, ip: Option<IpAddr>) -> Lookup {
+    pub(super) fn look_up(&self, value: PartValue<'_>, ip: Option<IpAddr>) -> Lookup {
         let shared = &self.0;
         let value = match value {
-            Found::Value(value) if value.len() <= MAX_VALUE => value,
-            Found::Ambiguous => return Lookup::Done(Answer::Unasked(Doubt::TwoValues)),
+            PartValue::One(value) if value.len() <= MAX_VALUE => value,
+            PartValue::Several => return Lookup::Done(Answer::Unasked(NotLookedUp::SeveralValues)),
             _ => return Lookup::Done(Answer::Unknown),
         };
         let key = Sha256::digest(&value).into();
@@ -151,7 +151,7 @@ impl Lookups {
 
 /// One lookup. It is in flight until it is dropped or its value is forgotten.
 struct Flight {
-    shared: Arc<Shared>,
+    shared: Arc<CachedResolver>,
     key: Key,
     pending: Pending,
 }
@@ -205,7 +205,7 @@ impl Drop for Flight {
     }
 }
 
-impl Shared {
+impl CachedResolver {
     fn cached(&self, key: &Key) -> Option<Answer> {
         let now = self.clock.now();
         let fresh = |(answer, since): (Answer, Timestamp)| {
@@ -226,7 +226,7 @@ impl Shared {
             if self.failing.load(Ordering::Relaxed) {
                 Answer::Failed
             } else {
-                Answer::Unasked(Doubt::Withheld)
+                Answer::Unasked(NotLookedUp::TooManyMisses)
             }
         };
         guesser.filter(|guesser| !self.guesses.allows(guesser)).map(|_| answer())

@@ -5,7 +5,9 @@ use super::fault::Fault;
 use super::field::Field;
 use super::rule;
 use crate::policy::client_ip::network;
-use crate::policy::{Bypass, ClientIp, HeaderFamily, Identity, Jwt, Policy, PolicyBuilder};
+use crate::policy::{
+    Bypass, ClientIp, HeaderFamily, Identity, Jwt, Policy, PolicyBuilder, SetupCheck,
+};
 
 pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
     // A later version may have any fields, so the version is the first thing to complain of.
@@ -26,6 +28,7 @@ pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
         "response",
         "on_store_error",
         "store_timeout",
+        "silence_warnings",
         "rules",
         "$schema",
     ])?;
@@ -40,6 +43,9 @@ pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
             "response" => response(policy, field)?,
             "on_store_error" => policy.on_store_error(field.choice(&ON_STORE_ERROR)?),
             "store_timeout" => policy.store_timeout(field.duration()?),
+            "silence_warnings" => field.items().iter().try_fold(policy, |policy, item| {
+                Ok::<_, Fault>(policy.silence_warning(item.choice(&SetupCheck::NAMES)?))
+            })?,
             "rules" => field
                 .numbered_items()
                 .iter()

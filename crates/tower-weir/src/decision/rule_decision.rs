@@ -1,0 +1,106 @@
+//! One rule's part in a decision.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tower_weir_core::{Timestamp, Verdict};
+
+use super::{LimitStatus, Reason};
+use crate::plan::{RulePlan, Treatment};
+use crate::policy::{OnStoreError, Rule};
+
+/// What a rule planned, and what the store said of it.
+pub(crate) struct RuleDecision {
+    pub(crate) plan: RulePlan,
+    pub(crate) answer: StoreAnswer,
+    /// Several layers can see this charge and want to give it back. Only the first may.
+    given_back: AtomicBool,
+}
+
+#[derive(Clone)]
+pub(crate) enum StoreAnswer {
+    /// The rule had nothing to count, or another had refused already.
+    NotAsked,
+    /// The store or a lookup failed.
+    Failed,
+    Counted {
+        verdict: Verdict,
+        /// On the clock of the store that answered.
+        now: Timestamp,
+        /// Whether that was this process's stand-in for a store that failed.
+        is_local: bool,
+    },
+}
+
+impl RuleDecision {
+    #[inline]
+    pub(crate) fn new(plan: RulePlan, answer: StoreAnswer) -> Self {
+        Self { plan, answer, given_back: AtomicBool::new(false) }
+    }
+
+    /// The rule as the policy has it.
+    #[inline]
+    pub(crate) fn rule(&self) -> &Rule {
+        &self.plan.rule().written
+    }
+
+    #[inline]
+    pub(crate) fn verdict(&self) -> Option<&Verdict> {
+        match &self.answer {
+            StoreAnswer::Counted { verdict, .. } => Some(verdict),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_charged(&self) -> bool {
+        self.verdict().is_some_and(Verdict::is_charged)
+    }
+
+    #[inline]
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(self.answer, StoreAnswer::Failed)
+    }
+
+    /// Whether there is a charge that nobody has given back yet. It answers yes only once.
+    pub(crate) fn take_charge(&self) -> bool {
+        self.is_charged() && !self.given_back.swap(true, Ordering::Relaxed)
+    }
+
+    /// Why this rule would refuse the attempt.
+    #[inline]
+    pub(crate) fn objection(&self) -> Option<Reason> {
+        match &self.answer {
+            StoreAnswer::Counted { verdict, .. } if verdict.fits() || verdict.is_charged() => None,
+            StoreAnswer::Counted { verdict, .. } if verdict.banned_until().is_some() => {
+                Some(Reason::Banned)
+            }
+            StoreAnswer::Counted { .. } => Some(Reason::LimitExceeded),
+            StoreAnswer::Failed => (self.plan.rule().on_store_error == OnStoreError::Deny)
+                .then_some(Reason::StoreUnavailable),
+            StoreAnswer::NotAsked => matches!(self.plan.treatment, Treatment::Missing(_))
+                .then_some(Reason::IdentityMissing),
+        }
+    }
+
+    /// Whether it objects, and is no shadow.
+    #[inline]
+    pub(crate) fn refuses(&self) -> bool {
+        self.objection().is_some() && !self.rule().shadow
+    }
+
+    #[inline]
+    pub(crate) fn limits(&self) -> impl Iterator<Item = LimitStatus<'_>> {
+        let (verdict, now) = match &self.answer {
+            StoreAnswer::Counted { verdict, now, .. } => (Some(verdict), *now),
+            _ => (None, Timestamp::default()),
+        };
+        LimitStatus::all(&self.plan, verdict, now)
+    }
+}
+
+impl Clone for RuleDecision {
+    fn clone(&self) -> Self {
+        let given_back = self.given_back.load(Ordering::Relaxed).into();
+        Self { plan: self.plan.clone(), answer: self.answer.clone(), given_back }
+    }
+}

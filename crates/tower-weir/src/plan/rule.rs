@@ -1,0 +1,88 @@
+//! A rule, made ready for requests.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tower_weir_core::Scope;
+
+use crate::RequestHead;
+use crate::policy::{BodyFormat, Families, KeyPart, OnStoreError, Prefixes, Rule, Settings};
+use crate::store::GuardedStore;
+
+pub(crate) type CostFn = Arc<dyn Fn(&RequestHead<'_>) -> u64 + Send + Sync>;
+
+/// A rule, with the policy's settings filled in where it has none of its own.
+pub(crate) struct CompiledRule {
+    /// The rule as the policy has it.
+    pub(crate) written: Rule,
+    /// In the policy.
+    pub(crate) position: usize,
+    /// Where its counters are kept, and under what name.
+    pub(crate) store: Arc<GuardedStore>,
+    pub(crate) scope: Scope,
+    pub(crate) store_timeout: Duration,
+    pub(crate) on_store_error: OnStoreError,
+    pub(super) cost: Option<CostFn>,
+    pub(super) prefixes: Prefixes,
+    pub(crate) body: BodyFormat,
+    pub(crate) headers: Families,
+    /// Whether it matters to this rule who the caller is.
+    pub(crate) needs_identity: bool,
+    /// Whether it has `refund_on` or `reset_on`.
+    pub(crate) settles: bool,
+    key_type_labels: [String; 3],
+}
+
+/// What a rule's key came down to for one attempt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum KeyType {
+    /// Its parts, with `actor` being a user.
+    Declared,
+    /// Its parts, with `actor` being a client.
+    Client,
+    /// The address stood in for a part.
+    Address,
+}
+
+impl CompiledRule {
+    pub(super) fn new(
+        settings: &Settings,
+        position: usize,
+        store: &Arc<GuardedStore>,
+        cost: Option<CostFn>,
+    ) -> Self {
+        let (rule, shared) = (&settings.rules[position], settings.client_ip.prefixes);
+        let label = |actor| {
+            let kind = |part: &KeyPart| if *part == KeyPart::Actor { actor } else { part.kind() };
+            rule.key.iter().map(kind).collect::<Vec<_>>().join("+")
+        };
+        Self {
+            written: rule.clone(),
+            position,
+            store: store.clone(),
+            scope: Scope::new(&settings.namespace, &rule.name),
+            store_timeout: settings.store_timeout,
+            on_store_error: rule.on_store_error.unwrap_or(settings.on_store_error),
+            cost,
+            prefixes: Prefixes {
+                v4: rule.ipv4_prefix.unwrap_or(shared.v4),
+                v6: rule.ipv6_prefix.unwrap_or(shared.v6),
+            },
+            body: rule.body.unwrap_or(settings.body),
+            headers: settings.headers,
+            needs_identity: !rule.tiers.is_empty() || rule.key.iter().any(KeyPart::is_identity),
+            settles: !rule.refund_on.is_empty() || !rule.reset_on.is_empty(),
+            key_type_labels: [label("user"), label("client"), "ip".to_owned()],
+        }
+    }
+
+    /// The `key_type` of audit events and metrics, like `user+route`.
+    pub(crate) fn label(&self, key_type: KeyType) -> &str {
+        &self.key_type_labels[key_type as usize]
+    }
+
+    /// Whether both are one limiter's rule of one name, perhaps from before and after a reload.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.store, &other.store) && self.scope.rule() == other.scope.rule()
+    }
+}

@@ -1,0 +1,93 @@
+//! The limits that a rule gives each tier.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use http::HeaderValue;
+use smallvec::SmallVec;
+use tower_weir_core::Limit;
+
+use super::CompiledRule;
+use crate::Caller;
+
+/// The limits that one rule gives one tier.
+pub(crate) struct TierLimits {
+    pub(crate) rule: Arc<CompiledRule>,
+    /// `None` for the rule's `limit`, or a caller's own.
+    pub(crate) tier: Option<String>,
+    pub(crate) limits: SmallVec<[Limit; 2]>,
+    /// One for each limit.
+    pub(crate) labels: Vec<LimitLabel>,
+}
+
+/// The words for one limit.
+pub(crate) struct LimitLabel {
+    /// Like `per_15m`.
+    pub(crate) limit_type: String,
+    /// Like `login.per_15m`.
+    pub(crate) name: String,
+    /// Its item of `RateLimit-Policy`.
+    pub(crate) policy: HeaderValue,
+}
+
+impl TierLimits {
+    fn new(rule: &Arc<CompiledRule>, tier: Option<&str>, limits: &[Limit]) -> Arc<Self> {
+        let limits: SmallVec<_> = limits.iter().map(|limit| rule.written.resolve(*limit)).collect();
+        Arc::new(Self {
+            rule: rule.clone(),
+            tier: tier.map(str::to_owned),
+            labels: limits.iter().map(|limit| LimitLabel::new(&rule.written.name, limit)).collect(),
+            limits,
+        })
+    }
+}
+
+impl LimitLabel {
+    fn new(rule: &str, limit: &Limit) -> Self {
+        let limit_type = format!("per_{}", limit.period());
+        let name = format!("{rule}.{limit_type}");
+        let seconds = limit.period().duration().as_secs();
+        let policy = format!("\"{name}\";q={};w={seconds}", limit.amount());
+        // A rule's name has been checked to be plain ASCII.
+        let policy = HeaderValue::try_from(policy).unwrap_or(HeaderValue::from_static(""));
+        Self { limit_type, name, policy }
+    }
+}
+
+/// All of one rule's tiers.
+pub(super) struct Tiers {
+    listed: HashMap<String, Arc<TierLimits>>,
+    /// For a caller with none of those.
+    otherwise: Arc<TierLimits>,
+}
+
+impl Tiers {
+    pub(super) fn new(rule: CompiledRule, default_tier: Option<&str>) -> Self {
+        let rule = Arc::new(rule);
+        let listed: HashMap<_, _> = (rule.written.tiers.iter())
+            .map(|(name, limits)| (name.clone(), TierLimits::new(&rule, Some(name), limits)))
+            .collect();
+        let otherwise = match (&rule.written.limit, default_tier.and_then(|name| listed.get(name)))
+        {
+            (None, Some(of_default_tier)) => of_default_tier.clone(),
+            (limit, _) => TierLimits::new(&rule, None, limit.as_deref().unwrap_or_default()),
+        };
+        Self { listed, otherwise }
+    }
+
+    #[inline]
+    pub(super) fn rule(&self) -> &Arc<CompiledRule> {
+        &self.otherwise.rule
+    }
+
+    /// The caller's own limits, else those of the first of its tiers that the rule lists.
+    #[inline]
+    pub(super) fn limits_of(&self, caller: Option<&Caller>) -> Arc<TierLimits> {
+        let Some(caller) = caller else { return self.otherwise.clone() };
+        if let Some(own) = caller.own_limits(&self.rule().written.name) {
+            return TierLimits::new(self.rule(), None, own);
+        }
+        let listed = caller.tiers.iter().find_map(|tier| self.listed.get(tier.as_str()));
+        listed.unwrap_or(&self.otherwise).clone()
+    }
+}

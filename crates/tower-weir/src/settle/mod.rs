@@ -1,0 +1,71 @@
+//! The step after the response: refunds and resets.
+//!
+//! It takes a [`Decision`] and how the request ended, and gives the decision as the store has it
+//! afterwards. A status in `refund_on` or `reset_on` settles a layer's own rules; a refusal gives
+//! back what every layer has charged. Where the store fails the charge stays, which errs on the
+//! side of the limit.
+
+mod trailers;
+mod undo;
+
+use http::Response;
+use tower_weir_core::Action;
+pub(crate) use trailers::AtTrailers;
+
+use crate::decision::RuleDecision;
+use crate::{Decision, respond};
+
+/// When a response settles its request.
+pub(crate) enum Settlement {
+    Never,
+    /// By this status.
+    Now(u16),
+    /// A gRPC call that can still fail.
+    AtTrailers,
+}
+
+/// Whether any response could settle this decision.
+#[inline]
+pub(crate) fn is_possible(decision: &Decision) -> bool {
+    decision.own_rules().iter().any(|rule| rule.plan.rule().settles)
+}
+
+#[inline]
+pub(crate) fn when<B>(decision: &Decision, response: &Response<B>) -> Settlement {
+    if !is_possible(decision) {
+        return Settlement::Never;
+    }
+    let status = respond::status_of(response);
+    if respond::has_status_in_trailers(response) {
+        Settlement::AtTrailers
+    } else if decision.own_rules().iter().any(|rule| action_for(rule, status).is_some()) {
+        Settlement::Now(status)
+    } else {
+        Settlement::Never
+    }
+}
+
+/// Carries out `refund_on` and `reset_on`.
+pub(crate) async fn by_status(decision: Decision, status: u16) -> Decision {
+    let rules = Vec::from_iter(decision.own_rules());
+    let rules = undo::charges(rules, |rule| action_for(rule, status)).await;
+    decision.with_rules(rules, decision.outer())
+}
+
+/// Whether a refused attempt has been charged: by the layers around the one that refused it, or by
+/// the store before a local counter denied.
+pub(crate) fn is_owed_a_refund(decision: &Decision) -> bool {
+    !decision.is_allowed() && decision.all_rules().any(RuleDecision::is_charged)
+}
+
+pub(crate) async fn refund_everything(decision: Decision) -> Decision {
+    let rules = Vec::from_iter(decision.all_rules());
+    let rules = undo::charges(rules, |_| Some(Action::Refund)).await;
+    decision.with_rules(rules, Decision::default())
+}
+
+fn action_for(decided: &RuleDecision, status: u16) -> Option<Action> {
+    let rule = decided.rule();
+    let choices = [(&rule.refund_on, Action::Refund), (&rule.reset_on, Action::Clear)];
+    choices.into_iter().find(|(statuses, _)| statuses.contains(status)).map(|(_, action)| action)
+}

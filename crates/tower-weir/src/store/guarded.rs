@@ -1,0 +1,69 @@
+//! The app's store, with a deadline on its answers and a stand-in for its outages.
+
+use std::sync::{Arc, OnceLock};
+
+use tokio::time::{Instant, timeout_at};
+use tower_weir_core::{
+    Clock, Health, MemoryStore, Operation, Outcome, Reply, Store, StoreError, StoreErrorKind,
+};
+
+use crate::log::Occasional;
+use crate::metrics;
+
+pub(crate) struct GuardedStore {
+    pub(crate) shared: Box<dyn Store>,
+    /// For rules with `on_store_error: local`, made when first needed.
+    local: OnceLock<MemoryStore>,
+    pub(crate) clock: Arc<dyn Clock>,
+    error_log: Occasional,
+}
+
+impl GuardedStore {
+    pub(crate) fn new(shared: Box<dyn Store>, clock: Arc<dyn Clock>) -> Self {
+        Self { shared, local: OnceLock::new(), clock, error_log: Occasional::default() }
+    }
+
+    /// The counters that this process keeps alone while the shared store fails.
+    pub(crate) fn local(&self) -> &MemoryStore {
+        self.local.get_or_init(|| MemoryStore::builder().clock(self.clock.clone()).build())
+    }
+
+    /// Clears local counters too, which would otherwise return in the next outage.
+    pub(crate) fn clear_locally(&self, operation: &Operation<'_>) {
+        self.local.get().map(|local| local.apply(operation).take_ready());
+    }
+
+    /// Waits for a reply that was not ready at once, no longer than until `deadline`.
+    pub(crate) async fn wait(
+        reply: Reply,
+        started: Instant,
+        deadline: Instant,
+    ) -> Result<Outcome, StoreError> {
+        let late =
+            |_| Err(StoreError::new(StoreErrorKind::Timeout, "no answer within `store_timeout`"));
+        let answer = timeout_at(deadline, reply).await.unwrap_or_else(late);
+        metrics::store_latency(started.elapsed());
+        answer
+    }
+
+    #[cold]
+    pub(crate) fn note_failure(&self, error: &StoreError) {
+        metrics::store_error(Some(error.kind()));
+        let is_outage =
+            matches!(error.kind(), StoreErrorKind::Unavailable | StoreErrorKind::Timeout);
+        let store_logs_it = is_outage && self.shared.health() != Health::Unknown;
+        if !store_logs_it && self.error_log.is_due() {
+            tracing::error!(cause = %error, "the rate-limit store failed");
+        }
+    }
+
+    #[cold]
+    pub(crate) fn note_unknown_verdict(&self) {
+        metrics::store_error(Some(StoreErrorKind::Unavailable));
+        if self.error_log.is_due() {
+            tracing::warn!(
+                "a rule went uncounted: its shard is lost, its value is newer, or the store is full"
+            );
+        }
+    }
+}
