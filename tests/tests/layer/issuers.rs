@@ -118,3 +118,11 @@ async fn keycloak_reads_realm_roles_and_no_attribute() {
     assert_eq!(recipe.gives(json!({"realm_access": {"roles": ["a", "staff"]}})).await, "bypassed");
     assert_eq!(recipe.gives(json!({"tier": "premium", "roles": "staff"})).await, "user:f81d 60");
 }
+
+#[tokio::test]
+async fn a_tier_is_found_behind_the_groups_and_roles_that_an_issuer_adds_itself() {
+    let groups = json!({"cognito:groups": ["eu-west-1_AbCdEfGhI_Google", "premium"]});
+    assert_eq!(cognito().await.gives(groups).await, "user:2b3c 600");
+    let roles = json!({"realm_access": {"roles": ["offline_access", "premium"]}});
+    assert_eq!(keycloak().await.gives(roles).await, "user:f81d 600");
+}
