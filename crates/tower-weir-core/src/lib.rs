@@ -33,10 +33,10 @@ mod store;
 pub mod testing;
 
 pub use clock::{Clock, FakeClock, SystemClock, Timestamp};
-pub use limit::{Algorithm, Ban, Limit, LimitError, Period};
+pub use limit::{Algorithm, Ban, Limit, LimitError, Period, TimeZone};
 pub use memory::{MemoryStore, MemoryStoreBuilder};
 pub use state::{DecodeError, State};
 pub use store::{
-    Action, Entry, Health, Operation, Outcome, Reply, Scope, Store, StoreError, StoreErrorKind,
-    Usage, Verdict,
+    Action, Capability, Entry, Health, Operation, Outcome, Place, Reply, Scope, Store, StoreError,
+    StoreErrorKind, Usage, Verdict,
 };

@@ -4,15 +4,22 @@ use std::str::FromStr;
 
 use super::{Algorithm, Limit, LimitError, Period};
 
-/// Reads `60/minute`, `60 per minute`, `5/15m`, `600 rpm`, `50k/day` or `1_000/Day`.
+const IN_FLIGHT: [&str; 6] =
+    ["in flight", "in-flight", "in_flight", "inflight", "concurrent", "concurrent requests"];
+
+/// Reads `60/minute`, `60 per minute`, `5/15m`, `600 rpm`, `50k/day`, `1_000/Day`, `3 in flight`
+/// or `3 concurrent`.
 impl FromStr for Limit {
     type Err = LimitError;
 
     fn from_str(text: &str) -> Result<Self, LimitError> {
         let lower = text.trim().to_lowercase();
+        if let Some(places) = IN_FLIGHT.iter().find_map(|words| lower.strip_suffix(words)) {
+            return Self::in_flight(amount_of(places)?);
+        }
         let (amount, period) = split(&lower).ok_or_else(|| {
             LimitError::new(format!(
-                "{text:?} is not a limit; write AMOUNT/PERIOD, like `60/minute` or `5/15m`"
+                "{text:?} is not a limit; write AMOUNT/PERIOD, like `60/minute` or `5/15m`, or `3 in flight`"
             ))
         })?;
         let (period, unit) = period_and_unit(period)?;
@@ -134,6 +141,9 @@ mod tests {
             ("7/week", "7/7d", Algorithm::Fixed),
             ("100000/month", "100000/month", Algorithm::Calendar),
             ("0/minute", "0/minute", Algorithm::Fixed),
+            ("3 in flight", "3 in flight", Algorithm::InFlight),
+            ("3 Concurrent", "3 in flight", Algorithm::InFlight),
+            ("2k requests in-flight", "2000 in flight", Algorithm::InFlight),
         ] {
             let limit: Limit = typed.parse().unwrap();
             assert_eq!((limit.to_string().as_str(), limit.algorithm()), (meant, algorithm));
@@ -159,10 +169,22 @@ mod tests {
             ("5/1.5h", "15m"),
             ("5/fortnight", "15m"),
             ("5/60", "with a unit"),
+            ("in flight", "whole number"),
+            ("3 in flight/minute", "whole number"),
         ] {
             let error = typed.parse::<Limit>().unwrap_err().to_string();
             assert!(error.contains(fix), "{typed}: {error}");
         }
+    }
+
+    #[test]
+    fn no_algorithm_or_burst_turns_places_into_a_rate_or_back() {
+        let (places, rate) = (Limit::in_flight(3).unwrap(), "3/second".parse::<Limit>().unwrap());
+        assert_eq!(places.with_algorithm(Algorithm::Sliding), places);
+        assert_eq!(places.or_algorithm(Algorithm::Fixed), places);
+        assert_eq!(rate.with_algorithm(Algorithm::InFlight), rate);
+        assert!(places.with_burst(5).unwrap_err().to_string().contains("leave the burst out"));
+        assert!("in-flight".parse::<Algorithm>().is_err());
     }
 
     #[test]

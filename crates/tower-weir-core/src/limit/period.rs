@@ -3,8 +3,6 @@
 use std::fmt;
 use std::time::Duration;
 
-use jiff::tz::Offset;
-
 use super::LimitError;
 use crate::clock::SECOND;
 
@@ -69,26 +67,10 @@ impl Period {
         self.seconds() * SECOND
     }
 
-    /// The longest that a window of this period can stay open.
+    /// The longest that a window of this period can stay open, unless the clocks change in it.
     pub(crate) fn longest_window(self) -> u64 {
         if self == Self::MONTH { 31 * Self::DAY.micros() } else { self.micros() }
     }
-
-    /// The first boundary of this period on the UTC calendar after `now`.
-    pub(crate) fn next_boundary(self, now: u64) -> u64 {
-        if self == Self::MONTH {
-            return next_month(now).unwrap_or(now + self.micros());
-        }
-        // The epoch fell on a Thursday, three days into its week.
-        let lead = if self.0.is_multiple_of(7 * DAY) { 3 * Self::DAY.micros() } else { 0 };
-        now + self.micros() - (now + lead) % self.micros()
-    }
-}
-
-fn next_month(now: u64) -> Option<u64> {
-    let now = jiff::Timestamp::from_microsecond(now.try_into().ok()?).ok()?;
-    let first = Offset::UTC.to_datetime(now).date().last_of_month().tomorrow().ok()?;
-    Offset::UTC.to_timestamp(first.at(0, 0, 0, 0)).ok()?.as_microsecond().try_into().ok()
 }
 
 /// Writes `second`, `minute`, `hour`, `day` or `month`, else the likes of `15m`.
@@ -105,25 +87,5 @@ impl fmt::Display for Period {
             Self(seconds) if seconds.is_multiple_of(60) => write!(f, "{}m", seconds / 60),
             Self(seconds) => write!(f, "{seconds}s"),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn boundary(period: &str, after: &str) -> String {
-        let now = after.parse::<jiff::Timestamp>().unwrap().as_microsecond();
-        let next = period.parse::<Period>().unwrap().next_boundary(now as u64);
-        jiff::Timestamp::from_microsecond(next as i64).unwrap().to_string()
-    }
-
-    #[test]
-    fn boundaries_follow_the_utc_calendar() {
-        assert_eq!(boundary("15m", "2026-03-01T12:07:00Z"), "2026-03-01T12:15:00Z");
-        assert_eq!(boundary("day", "2026-03-01T00:00:00Z"), "2026-03-02T00:00:00Z");
-        assert_eq!(boundary("week", "2026-03-01T12:00:00Z"), "2026-03-02T00:00:00Z");
-        assert_eq!(boundary("month", "2028-02-29T23:59:59Z"), "2028-03-01T00:00:00Z");
-        assert_eq!(boundary("month", "2026-12-01T00:00:00Z"), "2027-01-01T00:00:00Z");
     }
 }

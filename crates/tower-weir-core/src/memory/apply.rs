@@ -12,7 +12,7 @@ use crate::{Action, Operation, Outcome, State, StoreError, StoreErrorKind, Times
 type Few<T> = SmallVec<[T; 4]>;
 
 /// Where an entry's subject is kept.
-struct Place {
+struct Location {
     key: Key,
     /// Within its shard; `None` for a subject that is not there yet.
     position: Option<usize>,
@@ -44,8 +44,8 @@ impl<'a> Locked<'a> {
     }
 
     #[inline]
-    fn slot(&mut self, place: &Place) -> Option<&mut Slot> {
-        self.shard(place.key).slot(place.position?)
+    fn slot(&mut self, location: &Location) -> Option<&mut Slot> {
+        self.shard(location.key).slot(location.position?)
     }
 }
 
@@ -53,28 +53,28 @@ impl<'a> Locked<'a> {
 #[inline]
 pub(super) fn apply(table: &Table, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
     let (action, entries, now) = (operation.action(), operation.entries(), table.now());
-    let (mut places, mut set) = (Few::new(), 0);
+    let (mut locations, mut set) = (Few::new(), 0);
     for entry in entries {
         let key = table.key(entry);
-        places.push(Place { key, position: None });
+        locations.push(Location { key, position: None });
         set |= 1 << key.shard;
     }
-    let (places, mut shards) = (&mut places[..], Locked::new(table, set));
+    let (locations, mut shards) = (&mut locations[..], Locked::new(table, set));
 
     let mut outcome = Outcome::with_capacity(now, entries.len());
-    for (entry, place) in entries.iter().zip(&mut *places) {
-        place.position = shards.shard(place.key).position(place.key);
-        outcome.verdicts.push(match shards.slot(place) {
+    for (entry, location) in entries.iter().zip(&mut *locations) {
+        location.position = shards.shard(location.key).position(location.key);
+        outcome.verdicts.push(match shards.slot(location) {
             Some(slot) => slot.state.judge(entry, now.0),
             None => State::default().judge(entry, now.0),
         });
     }
     let is_admitted = outcome.is_admitted();
-    if places.iter().any(|place| place.position.is_none()) {
-        add_subjects(table, &mut shards, places, operation, &mut outcome)?;
+    if locations.iter().any(|location| location.position.is_none()) {
+        add_subjects(table, &mut shards, locations, operation, &mut outcome)?;
     }
-    for ((entry, place), verdict) in entries.iter().zip(&*places).zip(&mut outcome.verdicts) {
-        match shards.slot(place) {
+    for ((entry, location), verdict) in entries.iter().zip(&*locations).zip(&mut outcome.verdicts) {
+        match shards.slot(location) {
             Some(slot) => {
                 slot.state.commit(action, is_admitted, entry, verdict);
                 slot.rank(action, entry, verdict);
@@ -91,7 +91,7 @@ pub(super) fn apply(table: &Table, operation: &Operation<'_>) -> Result<Outcome,
 fn add_subjects(
     table: &Table,
     shards: &mut Locked<'_>,
-    places: &mut [Place],
+    locations: &mut [Location],
     operation: &Operation<'_>,
     outcome: &mut Outcome,
 ) -> Result<(), StoreError> {
@@ -101,14 +101,14 @@ fn add_subjects(
         for (index, entry) in operation.entries().iter().enumerate() {
             let verdict = &mut outcome.verdicts[index];
             if entry.is_shadow() != is_shadow
-                || places[index].position.is_some()
+                || locations[index].position.is_some()
                 || !State::will_open(action, is_admitted, entry, verdict)
             {
                 continue;
             }
-            let key = places[index].key;
-            places[index].position = find_room(table, shards.shard(key), key, places, now);
-            match places[index].position {
+            let key = locations[index].key;
+            locations[index].position = find_room(table, shards.shard(key), key, locations, now);
+            match locations[index].position {
                 Some(_) => {}
                 None if action == Action::Charge && is_shadow => *verdict = Verdict::unknown(true),
                 None => return Err(full(table)),
@@ -122,13 +122,13 @@ fn find_room(
     table: &Table,
     shard: &mut Shard,
     key: Key,
-    in_use: &[Place],
+    in_use: &[Location],
     now: Timestamp,
 ) -> Option<usize> {
     if table.reserve() {
         return Some(shard.add(key));
     }
-    shard.replace_least_used(key, now, |slot| in_use.iter().any(|place| slot.is(place.key)))
+    shard.replace_least_used(key, now, |slot| in_use.iter().any(|location| slot.is(location.key)))
 }
 
 #[cold]

@@ -12,13 +12,13 @@ use std::sync::atomic::Ordering;
 
 use table::Table;
 
-use crate::{Clock, Health, Operation, Reply, Store};
+use crate::{Capability, Clock, Health, Operation, Reply, Store};
 
 /// Counters in this process's memory. Clones share them.
 ///
 /// It frees counters within about a second of their running out. At its capacity it gives up
-/// little-used ones to make room, but never those of a subject that is exhausted or being denied.
-/// If it finds no others, a new subject gets [`Full`](crate::StoreErrorKind::Full).
+/// little-used ones to make room, but never those of a subject that is exhausted, is being denied
+/// or holds a place in flight. If it finds no others, a new subject gets [`Full`](crate::StoreErrorKind::Full).
 ///
 /// ```
 /// use tower_weir_core::MemoryStore;
@@ -98,6 +98,10 @@ impl Store for MemoryStore {
 
     fn health(&self) -> Health {
         Health::Up
+    }
+
+    fn supports(&self, _: Capability) -> bool {
+        true
     }
 }
 

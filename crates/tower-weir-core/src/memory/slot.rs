@@ -34,11 +34,14 @@ impl Slot {
     /// Notes what a verdict says of how much the state is worth keeping.
     #[inline]
     pub(super) fn rank(&mut self, action: Action, entry: &Entry<'_>, verdict: &Verdict) {
-        if action == Action::Peek {
+        if matches!(action, Action::Peek | Action::Release) {
             return;
         }
         let (mut held_until, mut fill) = (verdict.banned_until.unwrap_or(0), 0);
         for (limit, usage) in entry.limits().iter().zip(&verdict.usages) {
+            if limit.is_in_flight() {
+                continue;
+            }
             if usage.used > 0 && (!usage.fits || usage.used + entry.cost() > limit.capacity()) {
                 held_until = held_until.max(usage.resets_at);
             }
@@ -52,7 +55,7 @@ impl Slot {
     }
 
     pub(super) fn has_expired(&self, now: Timestamp) -> bool {
-        self.state.expires_at().is_none_or(|at| at <= now)
+        self.state.has_run_out(now)
     }
 
     /// What is lost by evicting this subject, or `None` if it may not be evicted.
@@ -60,7 +63,8 @@ impl Slot {
         if self.has_expired(now) {
             return Some(0);
         }
-        (u64::from(self.held_until) * SECOND <= now.0).then_some(u32::from(self.fill) + 1)
+        let is_held = u64::from(self.held_until) * SECOND > now.0 || self.state.holds_a_place();
+        (!is_held).then_some(u32::from(self.fill) + 1)
     }
 }
 

@@ -25,6 +25,27 @@ async fn it_conforms() {
     let (store, clock) = store(1_000_000);
     crate::testing::check_store(&store).await;
     crate::testing::check_store_over_time(&store, &clock).await;
+    crate::testing::check_local_calendars(&store, &clock).await;
+    crate::testing::check_places(&store, &clock).await;
+    crate::testing::check_patience(&store, &clock).await;
+}
+
+#[test]
+fn a_subject_that_holds_a_place_is_neither_swept_nor_evicted() {
+    let (store, clock) = store(2);
+    let (scope, limits) = (Scope::new("weir", "rule"), [Limit::in_flight(5).unwrap()]);
+    let entries = [Entry::new(&scope, "streaming", &limits).with_place(Some(crate::Place::new()))];
+    let apply = |action| store.apply(&Operation::new(action, &entries)).take_ready().unwrap();
+    apply(Action::Charge).unwrap();
+    clock.advance(Duration::from_secs(400 * 86_400));
+    store.0.sweep();
+    for subject in 0..50 {
+        charge(&store, &[&subject.to_string()], "2/minute").unwrap();
+    }
+    assert_eq!(used(apply(Action::Peek)), 1);
+    assert_eq!(used(apply(Action::Release)), 0);
+    store.0.sweep();
+    assert_eq!(store.len(), 1);
 }
 
 #[test]

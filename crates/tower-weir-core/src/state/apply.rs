@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use super::counter::{Counter, Level, window_end};
-use super::{BAN, STRIKES, State};
+use super::{BAN, PLACES, STRIKES, State};
 use crate::{Action, Algorithm, Ban, Entry, Limit, Operation, Outcome, Timestamp, Usage, Verdict};
 
 impl Operation<'_> {
@@ -39,7 +39,7 @@ impl State {
         let banned_until = entry.ban().and_then(|ban| self.banned_until(&ban, now));
         let mut verdict = Verdict::new(now, entry.is_shadow(), banned_until, changed);
         for limit in entry.limits() {
-            let usage = self.usage(limit, now, entry.cost());
+            let usage = self.usage(limit, entry, now);
             verdict.fits &= usage.fits;
             verdict.usages.push(usage);
         }
@@ -58,11 +58,20 @@ impl State {
         match action {
             Action::Charge if !verdict.fits => self.strike(entry, verdict),
             Action::Charge if !is_admitted => {}
-            Action::Charge | Action::Record => self.charge(entry, verdict),
+            Action::Charge | Action::Record => {
+                self.charge(entry, verdict);
+                if entry.place().is_some() && action == Action::Charge {
+                    self.take_place(entry, verdict);
+                }
+            }
             Action::Peek => {}
             Action::Refund => self.refund(entry, verdict),
-            Action::Clear => self.clear(entry, verdict, |id| id == BAN),
+            Action::Clear => self.clear(entry, verdict, |id| id == BAN || id == PLACES),
             Action::Reset => self.clear(entry, verdict, |_| false),
+            Action::Release => {
+                verdict.changed |= self.free_place(entry);
+                self.judge_again(entry, verdict);
+            }
         }
     }
 
@@ -73,25 +82,30 @@ impl State {
         entry: &Entry<'_>,
         verdict: &Verdict,
     ) -> bool {
-        let counts = || entry.cost() > 0 && entry.limits().iter().any(|limit| limit.amount() > 0);
+        let counts = || entry.cost() > 0 && entry.limits().iter().any(counts_units);
         match action {
             Action::Charge if !verdict.fits => entry.ban().is_some(),
-            Action::Charge => is_admitted && counts(),
+            Action::Charge => is_admitted && (counts() || entry.place_to_take().is_some()),
             Action::Record => counts(),
-            Action::Peek | Action::Refund | Action::Clear | Action::Reset => false,
+            Action::Peek | Action::Refund | Action::Clear | Action::Reset | Action::Release => {
+                false
+            }
         }
     }
 
     #[inline]
-    fn usage(&self, limit: &Limit, now: u64, cost: u64) -> Usage {
-        let counter = self.get(limit.period().id());
+    fn usage(&self, limit: &Limit, entry: &Entry<'_>, now: u64) -> Usage {
+        if limit.is_in_flight() {
+            return self.usage_of_places(limit, now);
+        }
+        let (counter, cost) = (self.get(limit.period().id()), entry.cost());
         let used = counter.map_or(0, |counter| counter.used(limit, now));
         let room = limit.capacity().checked_sub(cost).filter(|_| limit.amount() > 0);
         let fits = room.is_some_and(|room| used <= room);
         let resets_at = match counter.filter(|_| used > 0) {
             Some(counter) => counter.falls_to(limit, room.filter(|_| !fits).unwrap_or(0)),
             None if matches!(limit.algorithm(), Algorithm::Fixed | Algorithm::Calendar) => {
-                window_end(limit, now)
+                window_end(limit, entry.calendar(), now)
             }
             None => now,
         };
@@ -109,16 +123,16 @@ impl State {
     fn charge(&mut self, entry: &Entry<'_>, verdict: &mut Verdict) {
         let (now, cost) = (verdict.at, entry.cost());
         for (limit, usage) in entry.limits().iter().zip(&mut verdict.usages) {
-            if cost == 0 || limit.amount() == 0 {
+            if cost == 0 || !counts_units(limit) {
                 continue;
             }
             let id = limit.period().id();
             if usage.used == 0 {
-                self.open(limit, now, cost);
+                self.open(limit, entry.calendar(), now, cost);
             }
             let Some(counter) = self.get_mut(id) else { continue };
             if usage.used > 0 {
-                counter.add(limit, now, cost);
+                counter.add(limit, entry.calendar(), now, cost);
             }
             usage.used = counter.used(limit, now);
             usage.resets_at = counter.falls_to(limit, 0);
@@ -137,6 +151,9 @@ impl State {
     /// Counts a denial towards a ban. Denials during a ban do not lengthen it.
     fn strike(&mut self, entry: &Entry<'_>, verdict: &mut Verdict) {
         let (Some(ban), None) = (entry.ban(), verdict.banned_until) else { return };
+        if will_be_waited_out(entry, verdict) {
+            return;
+        }
         let now = verdict.at;
         let (ends, strikes) = match self.get(STRIKES).map(|counter| &counter.level) {
             Some(&Level::Window { ends, used }) if now < ends => (ends, used + 1),
@@ -157,7 +174,8 @@ impl State {
         let now = verdict.at;
         for (limit, usage) in entry.limits().iter().zip(&verdict.usages) {
             let id = limit.period().id();
-            let Some(counter) = self.get_mut(id).filter(|_| usage.used > 0) else { continue };
+            let is_in_use = usage.used > 0 && !limit.is_in_flight();
+            let Some(counter) = self.get_mut(id).filter(|_| is_in_use) else { continue };
             counter.refund(limit, now, entry.cost(), entry.charged_at().map(|at| at.0));
             if counter.used(limit, now) == 0 {
                 self.remove(id);
@@ -175,8 +193,21 @@ impl State {
 
     fn judge_again(&mut self, entry: &Entry<'_>, verdict: &mut Verdict) {
         *verdict = Verdict { changed: verdict.changed, ..self.judge(entry, verdict.at) };
-        if self.is_empty() {
+        if self.expires_at().is_none() {
             self.stamp = 0;
         }
     }
+}
+
+#[inline]
+fn counts_units(limit: &Limit) -> bool {
+    limit.amount() > 0 && !limit.is_in_flight()
+}
+
+fn will_be_waited_out(entry: &Entry<'_>, verdict: &Verdict) -> bool {
+    let Some(patience) = entry.patience() else { return false };
+    entry.limits().iter().zip(&verdict.usages).all(|(limit, usage)| {
+        let is_soon = |at: Timestamp| limit.is_in_flight() || at.since(verdict.time()) <= patience;
+        usage.fits || usage.retry_at().is_some_and(is_soon)
+    })
 }

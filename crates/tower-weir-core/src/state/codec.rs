@@ -14,6 +14,7 @@
 //!
 //! A name is the period in seconds, 0 for a month, 0x40000001 for the denials that lead to a ban,
 //! or 0x40000002 for the ban. Decoding refuses whatever could hold a subject longer than a limit can.
+//! `long_windows` has the form of a window that a clock change has lengthened.
 
 use super::bucket::{Bucket, LONGEST_DRAIN};
 use super::counter::{Counter, Level};
@@ -45,7 +46,14 @@ pub enum DecodeError {
 
 impl State {
     /// The bytes to store. Every later release reads them.
+    ///
+    /// Places in flight are not among them, since a process that dies must not keep its own: see
+    /// [`set_places_in_use`](Self::set_places_in_use).
     pub fn encode(&self) -> Vec<u8> {
+        self.with_notes().as_ref().unwrap_or(self).write()
+    }
+
+    fn write(&self) -> Vec<u8> {
         let mut bytes = vec![MAGIC, VERSION];
         let mut put =
             |value: u64, width: usize| bytes.extend_from_slice(&value.to_le_bytes()[..width]);
@@ -55,6 +63,7 @@ impl State {
                 Level::Window { ends, used } => (WINDOW, *ends, *used),
                 Level::Sliding(sliding) => (SLIDING, 0, sliding.slots.len() as u64),
                 Level::Bucket(bucket) => (BUCKET, bucket.at, bucket.used),
+                Level::Places(_) => continue,
             };
             put(kind, 1);
             put(counter.warned.into(), 1);
@@ -63,7 +72,7 @@ impl State {
             put(time, TIME);
             put(count, COUNT);
             match &counter.level {
-                Level::Window { .. } => {}
+                Level::Window { .. } | Level::Places(_) => {}
                 Level::Sliding(sliding) => {
                     for slot in &sliding.slots {
                         put(slot.ends, TIME);
@@ -110,6 +119,9 @@ impl Reader<'_> {
         while !self.0.is_empty() {
             let counter = self.counter(stamp).filter(|counter| state.get(counter.id).is_none())?;
             state.counters.push(counter);
+        }
+        if state.counters.len() > 1 {
+            state.read_notes();
         }
         Some(state)
     }

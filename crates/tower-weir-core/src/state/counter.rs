@@ -2,7 +2,9 @@
 
 use super::MAX_USED;
 use super::bucket::Bucket;
+use super::places::Places;
 use super::sliding::Sliding;
+use crate::limit::Calendar;
 use crate::{Algorithm, Limit};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +23,7 @@ pub(super) enum Level {
     Window { ends: u64, used: u64 },
     Sliding(Box<Sliding>),
     Bucket(Box<Bucket>),
+    Places(Box<Places>),
 }
 
 impl Counter {
@@ -29,22 +32,22 @@ impl Counter {
     }
 
     /// Opens a counter for `limit` with its first units.
-    pub(super) fn open(limit: &Limit, now: u64, used: u64) -> Self {
+    pub(super) fn open(limit: &Limit, calendar: Calendar<'_>, now: u64, used: u64) -> Self {
         Self {
             id: limit.period().id(),
             warned: false,
             opened: now,
-            level: Level::new(limit, now, used),
+            level: Level::new(limit, calendar, now, used),
         }
     }
 
     /// Like [`open`](Self::open). A bucket that refills between requests comes here at each of
     /// them, so it keeps its allocation.
-    pub(super) fn reopen(&mut self, limit: &Limit, now: u64, used: u64) {
+    pub(super) fn reopen(&mut self, limit: &Limit, calendar: Calendar<'_>, now: u64, used: u64) {
         (self.warned, self.opened) = (false, now);
         match (&mut self.level, limit.algorithm()) {
             (Level::Bucket(old), Algorithm::TokenBucket) => **old = Bucket::new(limit, now, used),
-            (level, _) => *level = Level::new(limit, now, used),
+            (level, _) => *level = Level::new(limit, calendar, now, used),
         }
     }
 
@@ -56,6 +59,7 @@ impl Counter {
             Level::Window { .. } => 0,
             Level::Sliding(sliding) => sliding.used(now),
             Level::Bucket(bucket) => bucket.used(limit, now),
+            Level::Places(places) => places.used(),
         }
     }
 
@@ -66,6 +70,7 @@ impl Counter {
             Level::Window { ends, .. } => *ends,
             Level::Sliding(sliding) => sliding.falls_to(target),
             Level::Bucket(bucket) => bucket.falls_to(limit, target),
+            Level::Places(_) => u64::MAX,
         }
     }
 
@@ -75,19 +80,23 @@ impl Counter {
             Level::Window { ends, .. } => *ends,
             Level::Sliding(sliding) => sliding.falls_to(0),
             Level::Bucket(bucket) => bucket.expires_at(),
+            Level::Places(_) => u64::MAX,
         }
     }
 
     /// Adds to a counter that is in use, carrying its usage over if the algorithm has changed.
     #[inline]
-    pub(super) fn add(&mut self, limit: &Limit, now: u64, cost: u64) {
+    pub(super) fn add(&mut self, limit: &Limit, calendar: Calendar<'_>, now: u64, cost: u64) {
         match (&mut self.level, limit.algorithm()) {
             (Level::Window { used, .. }, Algorithm::Fixed | Algorithm::Calendar) => {
                 *used = (*used + cost).min(MAX_USED);
             }
             (Level::Sliding(sliding), Algorithm::Sliding) => sliding.add(now, cost),
             (Level::Bucket(bucket), Algorithm::TokenBucket) => bucket.add(limit, now, cost),
-            _ => self.level = Level::new(limit, now, (self.used(limit, now) + cost).min(MAX_USED)),
+            _ => {
+                self.level =
+                    Level::new(limit, calendar, now, (self.used(limit, now) + cost).min(MAX_USED))
+            }
         }
     }
 
@@ -100,6 +109,7 @@ impl Counter {
             Level::Window { used, .. } => *used = used.saturating_sub(cost),
             Level::Sliding(sliding) => sliding.refund(now, cost, charged_at),
             Level::Bucket(bucket) => bucket.refund(limit, now, cost),
+            Level::Places(_) => {}
         }
     }
 
@@ -112,16 +122,18 @@ impl Counter {
                 sliding.slots.iter_mut().for_each(|slot| earlier(&mut slot.ends))
             }
             Level::Bucket(bucket) => earlier(&mut bucket.at),
+            Level::Places(_) => {}
         }
     }
 }
 
 impl Level {
-    fn new(limit: &Limit, now: u64, used: u64) -> Self {
+    fn new(limit: &Limit, calendar: Calendar<'_>, now: u64, used: u64) -> Self {
         match limit.algorithm() {
             Algorithm::Fixed | Algorithm::Calendar => {
-                Self::Window { ends: window_end(limit, now), used }
+                Self::Window { ends: window_end(limit, calendar, now), used }
             }
+            Algorithm::InFlight => Self::Places(Box::default()),
             Algorithm::Sliding => Self::Sliding(Box::new(Sliding::new(limit.period(), now, used))),
             Algorithm::TokenBucket => Self::Bucket(Box::new(Bucket::new(limit, now, used))),
         }
@@ -129,9 +141,9 @@ impl Level {
 }
 
 /// Where a window that opened at `now` would end.
-pub(super) fn window_end(limit: &Limit, now: u64) -> u64 {
+pub(super) fn window_end(limit: &Limit, calendar: Calendar<'_>, now: u64) -> u64 {
     match limit.algorithm() {
-        Algorithm::Calendar => limit.period().next_boundary(now),
+        Algorithm::Calendar => calendar.next_boundary(limit.period(), now),
         _ => now + limit.period().micros(),
     }
 }

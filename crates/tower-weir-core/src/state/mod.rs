@@ -10,6 +10,9 @@ mod bucket;
 mod codec;
 mod counter;
 mod counters;
+mod in_flight;
+mod long_windows;
+mod places;
 mod sliding;
 
 pub use codec::DecodeError;
@@ -17,6 +20,7 @@ use counter::Counter;
 use counters::Counters;
 
 use crate::clock::SECOND;
+use crate::limit::Calendar;
 use crate::{Limit, Period, Timestamp};
 
 /// Usage stops growing here, the most that its stored field holds.
@@ -26,11 +30,12 @@ const MAX_USED: u64 = (1 << 48) - 1;
 /// Until then time stands still for the state, which keeps calendar windows on the calendar.
 const MAX_CLOCK_LAG: u64 = 3_600 * SECOND;
 
-/// Counters are named by their period. These two names are no period.
+/// Counters are named by their period. These names are no period.
 const STRIKES: u32 = 0x4000_0001;
 const BAN: u32 = 0x4000_0002;
+const PLACES: u32 = 0x4000_0003;
 
-/// The counters and ban of one subject under one rule.
+/// The counters, ban and places in flight of one subject under one rule.
 ///
 /// A store that can lock its rows needs no algorithms of its own: it [decodes](Self::decode) each
 /// entry's state, calls [`Operation::apply_to`](crate::Operation::apply_to), and
@@ -44,9 +49,21 @@ pub struct State {
 
 impl State {
     /// When nothing here will matter any more, or `None` if there is nothing to keep.
+    /// Places in flight are left out: they matter until they are released.
     #[inline]
     pub fn expires_at(&self) -> Option<Timestamp> {
-        self.counters.iter().map(Counter::expires_at).max().map(Timestamp)
+        let timed = self.counters.iter().filter(|counter| counter.id != PLACES);
+        timed.map(Counter::expires_at).max().map(Timestamp)
+    }
+
+    /// Whether every counter has run out, and no place is held.
+    #[inline]
+    pub(crate) fn has_run_out(&self, now: Timestamp) -> bool {
+        self.counters.iter().all(|counter| counter.expires_at() <= now.0)
+    }
+
+    pub(crate) fn holds_a_place(&self) -> bool {
+        self.get(PLACES).is_some()
     }
 
     #[inline]
@@ -77,10 +94,10 @@ impl State {
     }
 
     /// Starts the counter of `limit` afresh, with its first units.
-    fn open(&mut self, limit: &Limit, now: u64, used: u64) {
+    fn open(&mut self, limit: &Limit, calendar: Calendar<'_>, now: u64, used: u64) {
         match self.make_way_for(limit.period().id(), now) {
-            Some(old) => old.reopen(limit, now, used),
-            None => self.counters.push(Counter::open(limit, now, used)),
+            Some(old) => old.reopen(limit, calendar, now, used),
+            None => self.counters.push(Counter::open(limit, calendar, now, used)),
         }
     }
 

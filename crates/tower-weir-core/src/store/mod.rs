@@ -1,16 +1,20 @@
 //! The contract between a limiter and whatever keeps its counters.
 
+mod entry;
 mod error;
 mod operation;
 mod outcome;
+mod place;
 mod reply;
 
 use std::fmt;
 use std::sync::Arc;
 
+pub use entry::{Entry, Scope};
 pub use error::{StoreError, StoreErrorKind};
-pub use operation::{Action, Entry, Operation, Scope};
+pub use operation::{Action, Operation};
 pub use outcome::{Outcome, Usage, Verdict};
+pub use place::Place;
 pub use reply::Reply;
 
 /// Keeps counters, and changes all that one request touches as one step.
@@ -43,8 +47,8 @@ pub trait Store: fmt::Debug + Send + Sync + 'static {
     /// Starts the operation. It must take effect at most once, and must not block.
     ///
     /// A store that meets an [`Action`] or [`Algorithm`](crate::Algorithm) it does not know
-    /// answers [`StoreErrorKind::Unsupported`]. Any later setting of an [`Entry`] that a store must
-    /// not ignore will come with a new one of those.
+    /// answers [`StoreErrorKind::Unsupported`]. A setting of an [`Entry`] that came later and that
+    /// a store must not ignore is sent only to one that [supports](Self::supports) it.
     fn apply(&self, operation: &Operation<'_>) -> Reply;
 
     /// Whether the store can be reached, as last seen.
@@ -52,6 +56,13 @@ pub trait Store: fmt::Debug + Send + Sync + 'static {
     /// A store that answers anything but [`Health::Unknown`] logs its own outages.
     fn health(&self) -> Health {
         Health::Unknown
+    }
+
+    /// Whether the store can do this; by default it cannot. A limiter refuses a policy that needs
+    /// what its store cannot do.
+    fn supports(&self, capability: Capability) -> bool {
+        let _ = capability;
+        false
     }
 }
 
@@ -63,6 +74,24 @@ impl<S: Store + ?Sized> Store for Arc<S> {
     fn health(&self) -> Health {
         (**self).health()
     }
+
+    fn supports(&self, capability: Capability) -> bool {
+        (**self).supports(capability)
+    }
+}
+
+/// What a store may be able to do beyond counting units and banning.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Capability {
+    /// It heeds an entry's [time zone](Entry::with_time_zone) and
+    /// [billing day](Entry::with_billing_day).
+    LocalCalendar,
+    /// It keeps the places of limits [in flight](crate::Limit::in_flight), and knows
+    /// [`Action::Release`]. If it outlives processes, it frees the places of one that has died.
+    InFlight,
+    /// It heeds an entry's [patience](Entry::with_patience).
+    Patience,
 }
 
 /// Whether a store can be reached.

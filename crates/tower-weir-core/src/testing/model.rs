@@ -104,6 +104,7 @@ impl Counter {
             Algorithm::Calendar => open_window.unwrap_or(calendar_end(limit, now)),
             Algorithm::Sliding => now + span(limit),
             Algorithm::TokenBucket => return self.fill(limit, now, units),
+            Algorithm::InFlight => return,
         };
         self.charges.push(Charge { made: now, free, units });
         for charge in self.charges.iter_mut().filter(|charge| same_cell(limit, charge.made, now)) {

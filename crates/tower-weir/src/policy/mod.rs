@@ -60,7 +60,7 @@ pub(crate) use message::Message;
 pub(crate) use pattern::{Pattern, Segment, decode_literal};
 pub use review::Warning;
 pub use rule::Rule;
-pub use tower_weir_core::{Algorithm, Ban, Limit, LimitError, Period};
+pub use tower_weir_core::{Algorithm, Ban, Limit, LimitError, Period, TimeZone};
 
 /// A checked set of rules, and the settings they share. Cheap to clone.
 ///
