@@ -21,6 +21,7 @@
 //! # }
 //! ```
 
+mod caddy;
 mod client;
 mod haproxy;
 mod logs;
@@ -35,20 +36,25 @@ mod redis;
 mod server;
 #[cfg(feature = "tokens")]
 mod tokens;
+mod traefik;
 mod wait;
 mod weir;
 
+pub use caddy::Caddy;
 pub use client::{Client, Connection, Request, Response, count_status};
 pub use haproxy::Haproxy;
 pub use logs::Logs;
 pub use nginx::Nginx;
 pub use port::Port;
-pub use process::{Process, program, run};
+pub use process::{Process, conda_program, program, run};
 pub use prometheus::{Prometheus, Sample};
 pub use proxy::Proxy;
-pub use redis::{Cluster, Redis, RedisConnection, Reply, Sentinel, SlotMove};
+pub use redis::{
+    Cluster, Front, Redis, RedisConnection, Reply, Sentinel, SlotMove, Twemproxy, Verdict,
+};
 pub use server::{Server, serve, serve_without_connect_info};
 #[cfg(feature = "tokens")]
 pub use tokens::{Signer, epoch_seconds, unsigned_token};
+pub use traefik::Traefik;
 pub use wait::{Outcome, eventually, eventually_async, within, within_async};
 pub use weir::{Weir, WeirBuilder, weir_command};

@@ -26,6 +26,22 @@ pub fn program(name: &str) -> Command {
     }
 }
 
+/// A command for a program in one of the environments that `.ci/conda-forge` makes. Panics if it
+/// is missing.
+#[track_caller]
+pub fn conda_program(environment: &str, name: &str) -> Command {
+    let root = env::var_os("WEIR_CONDA_DIR").map(PathBuf::from);
+    match root
+        .map(|root| root.join(environment).join("bin").join(name))
+        .filter(|file| file.is_file())
+    {
+        Some(file) => Command::new(file),
+        None => panic!(
+            "`{name}` is not in $WEIR_CONDA_DIR/{environment}; .ci/conda-forge installs it and runs this test"
+        ),
+    }
+}
+
 /// Runs a command to its end and returns its standard output. Panics if it fails.
 #[track_caller]
 pub fn run(command: &mut Command) -> String {

@@ -4,11 +4,11 @@ use std::sync::LazyLock;
 
 use bytes::{Buf, Bytes};
 use foldhash::{HashMap, HashMapExt};
-use fred::types::Resp3Frame;
 use tower_weir_core::{Outcome, Timestamp};
 
-use crate::connection::{self, Script};
+use crate::connection::Script;
 use crate::failure::Failure;
+use crate::frame::{self, Frame};
 use crate::replay::{read_state, replay};
 use crate::request::{Plan, Request};
 use crate::wire::{Times, Wire};
@@ -108,12 +108,12 @@ impl<'a> Batch<'a> {
         Self { keys: key.into_iter().collect(), ..Self::new(Vec::new(), Times::default()) }
     }
 
-    pub(crate) fn read(&self, reply: &Resp3Frame) -> Result<Answer, Failure> {
+    pub(crate) fn read(&self, reply: &Frame) -> Result<Answer, Failure> {
         self.try_read(reply).ok_or_else(Failure::unexpected_reply)
     }
 
-    fn try_read(&self, reply: &Resp3Frame) -> Option<Answer> {
-        let (server_time, mut states, denied) = if let Some(lone) = connection::bytes(reply) {
+    fn try_read(&self, reply: &Frame) -> Option<Answer> {
+        let (server_time, mut states, denied) = if let Some(lone) = frame::bytes(reply) {
             let (mut time, found) = lone.split_at_checked(7)?;
             (
                 time.get_uint_le(7),
@@ -121,27 +121,23 @@ impl<'a> Batch<'a> {
                 &[][..],
             )
         } else {
-            match connection::items(reply)? {
+            match frame::items(reply)? {
                 [time] => {
                     return Some(Answer {
-                        server_time: Timestamp::from_micros(connection::number(time)?),
+                        server_time: Timestamp::from_micros(frame::number(time)?),
                         outcomes: None,
                     });
                 }
                 [time, found, denied] => (
-                    connection::number(time)?,
-                    connection::items(found)?
-                        .iter()
-                        .map(connection::bytes)
-                        .map(read_state)
-                        .collect(),
-                    connection::items(denied)?,
+                    frame::number(time)?,
+                    frame::items(found)?.iter().map(frame::bytes).map(read_state).collect(),
+                    frame::items(denied)?,
                 ),
                 _ => return None,
             }
         };
         let server_time = Timestamp::from_micros(server_time);
-        let mut denied = denied.iter().map(connection::number).peekable();
+        let mut denied = denied.iter().map(frame::number).peekable();
         if states.len() != self.keys.len() {
             return None;
         }

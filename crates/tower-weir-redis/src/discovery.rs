@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fred::types::Resp3Frame;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tower_weir_core::Health;
 
-use crate::connection::{self, Connection};
-use crate::failure::Failure;
+use crate::address::Address;
+use crate::connection::Connection;
+use crate::failure::{Failure, NAME_THE_NODES};
+use crate::frame::{self, Frame};
 use crate::router::{ALL_SLOTS, Layout, Router};
-use crate::settings::{Address, Settings, Shape};
+use crate::settings::{Settings, Shape};
 
 /// Charges that reach a primary after it was replaced are lost, so this bounds the loss.
 const ASK_EVERY: Duration = Duration::from_millis(200);
@@ -31,11 +32,20 @@ pub(crate) async fn start(router: &Arc<Router>) {
 
     let (stale, router) = (router.stale.clone(), Arc::downgrade(router));
     tokio::spawn(async move {
+        let mut asked = Instant::now();
         loop {
             sleep(LEAST_PAUSE).await;
             let _ = timeout(ASK_EVERY - LEAST_PAUSE, stale.notified()).await;
             let Some(router) = router.upgrade() else { return };
-            if router.health() != Health::Up {
+            // A Cluster node redirects what is no longer its own, so an idle app need not keep
+            // asking. A primary that sentinels have replaced takes writes as before.
+            let is_up = router.health() == Health::Up;
+            let may_rest = router.settings.shape == Shape::Cluster && is_up;
+            if may_rest && !router.settings.activity.allows_upkeep(asked) {
+                continue;
+            }
+            asked = Instant::now();
+            if !is_up {
                 // The source may be cut off from the others, and know nothing of a failover.
                 discovery.next_source();
             }
@@ -66,6 +76,7 @@ impl Discovery {
         if !std::mem::replace(&mut self.failing, true) {
             tracing::error!(cause = %failure, "no Redis sentinel or Cluster node says where the primaries are");
         }
+        *router.discovery_failure.lock() = Some(failure);
     }
 
     fn next_source(&mut self) {
@@ -85,6 +96,7 @@ impl Discovery {
         if layout != self.layout {
             router.set_layout(&layout);
         }
+        *router.discovery_failure.lock() = None;
         (self.layout, self.failing) = (layout, false);
     }
 
@@ -102,17 +114,22 @@ impl Discovery {
         };
         if let Shape::Sentinel { service } = &settings.shape {
             let reply = connection
-                .command("SENTINEL", vec!["GET-MASTER-ADDR-BY-NAME".into(), service.into()])
+                .command(&[b"SENTINEL", b"GET-MASTER-ADDR-BY-NAME", service.as_bytes()])
                 .await?;
             let unknown = || Failure::Refusal(format!("it watches no primary named {service:?}"));
             return Ok(vec![(ALL_SLOTS, read_primary(&reply).ok_or_else(unknown)?)]);
         }
 
-        let reply = connection.command("CLUSTER", vec!["SLOTS".into()]).await?;
+        let fix = "if it is a proxy, or a service with one endpoint, start the URL with redis://";
+        let reply = connection.command(&[b"CLUSTER", b"SLOTS"]).await;
+        let reply = reply.map_err(|failure| failure.if_hung_up(fix).if_unknown(fix))?;
         let (layout, members) =
             read_slots(&reply, connection.address()).ok_or_else(Failure::unexpected_reply)?;
         if layout.is_empty() {
             return Err(Failure::Refusal("its Cluster has no slots assigned".into()));
+        }
+        if layout.iter().any(|(_, primary)| primary.is_nameless()) {
+            return Err(Failure::Setup(NAME_THE_NODES.into()));
         }
         let current = self.sources[0].clone();
         self.sources.retain(|source| {
@@ -127,27 +144,39 @@ impl Discovery {
     }
 }
 
-fn read_primary(reply: &Resp3Frame) -> Option<Address> {
-    let [host, port] = connection::items(reply)? else { return None };
-    Some(Address::tcp(connection::text(host)?, connection::text(port)?.parse().ok()?))
+fn read_primary(reply: &Frame) -> Option<Address> {
+    let [host, port] = frame::items(reply)? else { return None };
+    Some(Address::tcp(frame::text(host)?, frame::text(port)?.parse().ok()?))
+}
+
+/// A node that announces a host name lists its address among its further details.
+fn read_ip(details: &Frame) -> Option<&str> {
+    let (pairs, _) = frame::items(details)?.as_chunks();
+    pairs
+        .iter()
+        .find(|[name, _]| frame::text(name) == Some("ip"))
+        .and_then(|[_, ip]| frame::text(ip))
 }
 
 /// Returns the layout, and every node in it with the replicas.
-fn read_slots(reply: &Resp3Frame, source: &Address) -> Option<(Layout, Vec<Address>)> {
-    let small = |frame| u16::try_from(connection::number(frame)?).ok();
+fn read_slots(reply: &Frame, source: &Address) -> Option<(Layout, Vec<Address>)> {
+    let small = |frame| u16::try_from(frame::number(frame)?).ok();
     let address = |node| {
-        let [host, port, ..] = connection::items(node)? else { return None };
-        Some(
-            Address::tcp(connection::text(host).unwrap_or_default(), small(port)?)
-                .or_host_of(source),
-        )
+        let [host, port, rest @ ..] = frame::items(node)? else { return None };
+        let (host, port) = (frame::text(host).unwrap_or_default(), small(port)?);
+        let announced = Address::tcp(host, port);
+        let address = match rest.get(1).and_then(read_ip).filter(|_| announced.is_nameless()) {
+            Some(ip) => Address::tcp(ip, port),
+            None => announced,
+        };
+        Some(address.or_host_of(source))
     };
     let (mut layout, mut members) = (Layout::new(), Vec::new());
-    for range in connection::items(reply)? {
-        let [first, last, nodes @ ..] = connection::items(range)? else { return None };
+    for range in frame::items(reply)? {
+        let [first, last, nodes @ ..] = frame::items(range)? else { return None };
         layout.push((small(first)?..=small(last)?, address(nodes.first()?)?));
         for member in nodes.iter().filter_map(address) {
-            if !members.contains(&member) {
+            if !members.contains(&member) && !member.is_nameless() {
                 members.push(member);
             }
         }

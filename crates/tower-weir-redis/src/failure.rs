@@ -2,13 +2,21 @@
 
 use tower_weir_core::{StoreError, StoreErrorKind};
 
-use crate::settings::Address;
+use crate::address::Address;
 
 pub(crate) const USE_CLUSTER_URL: &str =
     "it is a Cluster node; start the URL with redis-cluster://";
 
+pub(crate) const IF_SILENT: &str =
+    "check the host, the port and any firewall, and whether the server needs rediss:// or redis://";
+
+pub(crate) const NAME_THE_NODES: &str = "a Cluster node announces its endpoint as `?`; give each \
+    node a cluster-announce-hostname, or set cluster-preferred-endpoint-type to ip";
+
+const NEEDS: &str = "Redis 6.2 or later, or Valkey, is needed, with Lua scripts allowed";
+
 const GRANT: &str = "the user needs ~NAMESPACE:* +evalsha +eval +time +mget +set +del +pttl, \
-    with +cluster|slots +asking on a Cluster, and its key with +xadd +pexpire for an audit stream";
+    with +cluster|slots +asking on a Cluster, and its key with +xadd +pexpire +xrevrange for an audit stream";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Failure {
@@ -27,9 +35,12 @@ pub(crate) enum Failure {
     /// The key's slot lives on another node, for good or (`asking`) while it is being moved.
     #[error("{USE_CLUSTER_URL}")]
     Redirect { to: Address, asking: bool },
-    /// Nothing ran: the slot is being moved, and until that ends its keys can only be had singly.
-    #[error("the keys' slot is being moved")]
+    /// Nothing ran: the keys can only be had in separate calls, for good or while their slot is moved.
+    #[error("the keys cannot share a call")]
     Split,
+    /// Nothing ran: the server keeps the call's keys on several shards.
+    #[error("it answered CROSSSLOT")]
+    CrossSlot,
     /// Nothing ran, and the same call may work in a moment.
     #[error("the call could not run before its deadline")]
     TryAgain,
@@ -47,10 +58,7 @@ impl Failure {
                 Self::Redirect { to: to.or_host_of(source), asking: code == "ASK" }
             }
             (Some("TRYAGAIN"), _) => Self::Split,
-            // From a proxy in front of shards, which a probe cannot tell from one server.
-            (Some("CROSSSLOT"), _) => {
-                Self::Request(StoreError::new(StoreErrorKind::Unsupported, USE_CLUSTER_URL))
-            }
+            _ if reply.contains("CROSSSLOT") || reply.contains("same slot") => Self::CrossSlot,
             _ if reply.contains("cluster support disabled") => {
                 Self::Setup("it is no Cluster node; start the URL with redis://".into())
             }
@@ -59,12 +67,70 @@ impl Failure {
             _ if reply.contains("user executing the script") || reply.contains("ACL failure") => {
                 Self::Refusal(format!("NOPERM for a command in the script; {GRANT}"))
             }
+            (Some("NOAUTH" | "WRONGPASS"), _) => Self::Refusal(format!(
+                "{}; check USER:PASSWORD@ in the URL, with the password percent-encoded",
+                printable(reply)
+            )),
+            _ if reply.contains("unknown command") && reply.to_uppercase().contains("EVAL") => {
+                Self::Refusal(format!("ERR it does not know EVAL or EVALSHA; {NEEDS}"))
+            }
+            // From a server that knows no KEEPTTL.
+            _ if reply.contains("ERR syntax error") => {
+                Self::Refusal(format!("{}; {NEEDS}", printable(reply)))
+            }
             _ => Self::Refusal(printable(reply)),
         }
     }
 
     pub(crate) fn unexpected_reply() -> Self {
-        Self::Refusal("something unexpected; Redis 7.0 or later, or Valkey, is needed".into())
+        Self::Refusal(format!("something unexpected; {NEEDS}"))
+    }
+
+    pub(crate) fn closed() -> Self {
+        Self::Connection("it was closed".into())
+    }
+
+    /// Adds advice to a broken connection.
+    pub(crate) fn if_hung_up(self, advice: &str) -> Self {
+        match self {
+            Self::Connection(cause) => Self::Connection(format!("{cause}; {advice}")),
+            other => other,
+        }
+    }
+
+    /// Adds advice to the refusal of a command that the server may not know.
+    pub(crate) fn if_unknown(self, advice: &str) -> Self {
+        match &self {
+            Self::Refusal(reply) if self.is_refusal_without_code() => {
+                Self::Refusal(format!("{reply}; {advice}"))
+            }
+            _ => self,
+        }
+    }
+
+    /// Only a Cluster's URL lets a redirect be followed.
+    pub(crate) fn outside_a_cluster(self) -> Self {
+        match self {
+            Self::Redirect { .. } => Self::Setup(USE_CLUSTER_URL.into()),
+            other => other,
+        }
+    }
+
+    /// Redis names its own states with a code, such as `OOM` or `LOADING`. Proxies and hosted
+    /// services say what they will not do in free words, or after a bare `ERR`.
+    pub(crate) fn is_refusal_without_code(&self) -> bool {
+        let Self::Refusal(reply) = self else { return false };
+        let code = reply.split(' ').next().unwrap_or_default();
+        code == "ERR" || !code.bytes().all(|byte| byte.is_ascii_uppercase())
+    }
+
+    pub(crate) fn is_lack_of_permission(&self) -> bool {
+        matches!(self, Self::Refusal(reply) if reply.starts_with("NOPERM"))
+    }
+
+    /// Whether a script did not compile, so that none of it ran.
+    pub(crate) fn is_syntax_error(&self) -> bool {
+        matches!(self, Self::Refusal(reply) if reply.contains("near '#'") || reply.contains("compiling script"))
     }
 
     /// Whether the server should be taken for down.
@@ -76,13 +142,13 @@ impl Failure {
         let kind = match self {
             Self::Request(error) => return error,
             Self::Silence | Self::Split | Self::TryAgain => StoreErrorKind::Timeout,
-            Self::Redirect { .. } => StoreErrorKind::Unsupported,
+            Self::Redirect { .. } | Self::CrossSlot => StoreErrorKind::Unsupported,
             Self::Connection(_) | Self::Refusal(_) | Self::Setup(_) => StoreErrorKind::Unavailable,
         };
         StoreError::new(kind, format!("Redis: {self}"))
     }
 }
 
-fn printable(reply: &str) -> String {
+pub(crate) fn printable(reply: &str) -> String {
     reply.chars().filter(|c| !c.is_control()).take(300).collect()
 }

@@ -2,6 +2,7 @@
 //!
 //! The braces are a Cluster hash tag, so all of a subject's keys share a slot.
 
+use bytes::Bytes;
 use smallvec::SmallVec;
 use tower_weir_core::Entry;
 
@@ -38,8 +39,40 @@ fn push_escaped(key: &mut Key, name: &[u8]) {
     }
 }
 
+pub(crate) fn escaped(name: &str) -> Key {
+    let mut escaped = Key::new();
+    push_escaped(&mut escaped, name.as_bytes());
+    escaped
+}
+
 pub(crate) fn slot(key: &[u8]) -> u16 {
-    fred::util::redis_keyslot(key)
+    redis_protocol::redis_keyslot(key)
+}
+
+/// As it is spelled in the key.
+pub(crate) fn namespace(key: &[u8]) -> &[u8] {
+    let start = key.split(|byte| *byte == b'{').next().unwrap_or_default();
+    start.strip_suffix(b":").unwrap_or(start)
+}
+
+/// What the keys of one subject share. Empty braces are no hash tag, so such a key shares nothing.
+pub(crate) fn through_subject(key: &[u8]) -> &[u8] {
+    match key.iter().position(|byte| *byte == b'}') {
+        Some(end) if !key[..end].ends_with(b"{") => &key[..=end],
+        _ => key,
+    }
+}
+
+/// A new key for a trial. Each part is random, whichever of them a proxy hashes.
+pub(crate) fn scratch(namespace: &[u8]) -> Bytes {
+    let subject = format!(":{{{:x}:{:x}}}", fastrand::u64(..), fastrand::u64(..));
+    scratch_of_subject(&[namespace, subject.as_bytes()].concat())
+}
+
+/// A new key for a trial, with the subject of `key`. No name is escaped to `~?`, so that ending
+/// marks it as no counter's.
+pub(crate) fn scratch_of_subject(key: &[u8]) -> Bytes {
+    [through_subject(key), format!(":{:x}~?", fastrand::u64(..)).as_bytes()].concat().into()
 }
 
 #[cfg(test)]
@@ -48,7 +81,7 @@ mod tests {
 
     use super::*;
 
-    fn key(rule: &str, subject: &str) -> bytes::Bytes {
+    fn key(rule: &str, subject: &str) -> Bytes {
         of(&Entry::new(&Scope::new("shop", rule), subject, &[])).to_vec().into()
     }
 

@@ -17,31 +17,41 @@
 // The way of an operation:
 //
 //   store      turns it into a `request`, and asks `denials` whether it need go further
-//   spread     splits it, if its keys lie in several Cluster slots
+//   spread     splits it, if no one call may hold all its keys
 //   router     picks the `node`, from what `discovery` last learnt, and follows redirects
-//   node       gathers waiting requests into a `batch`, and keeps track of the server's health
+//   node       gathers waiting requests into a `batch`, as far as `sharing` allows, and keeps
+//              track of the server's health with a `probe`
 //   connection sends the batch to the script in `lua/`
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
+mod activity;
+mod address;
 mod batch;
+mod check;
 mod connection;
 mod denials;
 mod discovery;
+mod error;
 mod failure;
+mod frame;
 mod key;
 mod node;
+mod password;
+mod probe;
 mod replay;
 mod request;
 mod router;
 mod settings;
+mod sharing;
 mod spread;
 mod store;
 mod stream;
 #[cfg(feature = "tls")]
 mod tls;
+mod tls_options;
 mod wire;
 
-pub use settings::ConnectError;
+pub use error::ConnectError;
 pub use store::RedisStore;
 pub use stream::RedisStream;

@@ -10,7 +10,6 @@ use tower_weir_core::{
 };
 
 use crate::key::{self, Key};
-use crate::wire::{action_code, algorithm_code};
 
 /// The wire form counts entries and limits in 16 bits.
 const MAX_ITEMS: usize = 10_000;
@@ -116,6 +115,13 @@ impl Request {
 }
 
 impl Plan {
+    /// Whether `lua/windows.lua` can charge it.
+    pub(crate) fn has_short_form(&self) -> bool {
+        let is_window =
+            |limit: &Limit| matches!(limit.algorithm(), Algorithm::Fixed | Algorithm::Calendar);
+        self.cost > 0 && matches!(self.limits.len(), 1 | 2) && self.limits.iter().all(is_window)
+    }
+
     /// The entry again, less its names, on which no outcome depends.
     pub(crate) fn entry(&self) -> Entry<'_> {
         static NAMELESS: LazyLock<Scope> = LazyLock::new(|| Scope::new("", ""));
@@ -125,5 +131,29 @@ impl Plan {
             .with_charged_at(self.charged_at)
             .with_near_limit(self.near_limit)
             .with_shadow(self.shadow)
+    }
+}
+
+/// As in `lua/general.lua`; 0 for one it does not know.
+pub(crate) fn action_code(action: Action) -> u8 {
+    match action {
+        Action::Charge => 1,
+        Action::Peek => 2,
+        Action::Record => 3,
+        Action::Refund => 4,
+        Action::Clear => 5,
+        Action::Reset => 6,
+        _ => 0,
+    }
+}
+
+/// As in `lua/counter.lua`; 0 for one it does not know.
+pub(crate) fn algorithm_code(algorithm: Algorithm) -> u8 {
+    match algorithm {
+        Algorithm::Fixed => 1,
+        Algorithm::Sliding => 2,
+        Algorithm::TokenBucket => 3,
+        Algorithm::Calendar => 4,
+        _ => 0,
     }
 }

@@ -9,26 +9,31 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
-use tower_weir_core::{Health, Outcome};
+use tower_weir_core::{Health, Outcome, StoreError, StoreErrorKind};
 
-use crate::failure::Failure;
+use crate::address::Address;
+use crate::failure::{Failure, NAME_THE_NODES};
 use crate::key;
 use crate::node::{Node, Pending, Route};
 use crate::request::Request;
-use crate::settings::{Address, Settings, Shape};
+use crate::settings::{Settings, Shape};
 
 pub(crate) const ALL_SLOTS: RangeInclusive<u16> = 0..=16_383;
 
 /// The primary of each range of slots, in order.
 pub(crate) type Layout = Vec<(RangeInclusive<u16>, Address)>;
 
+type Owners = Vec<(RangeInclusive<u16>, Arc<Node>)>;
+
 pub(crate) struct Router {
     pub(crate) settings: Arc<Settings>,
-    owners: ArcSwap<Vec<(RangeInclusive<u16>, Arc<Node>)>>,
+    owners: ArcSwap<Owners>,
     /// The owners, and any node that a redirect has named since they were last set.
     nodes: Mutex<HashMap<Address, Arc<Node>>>,
     /// Tells discovery that the owners are out of date.
     pub(crate) stale: Arc<Notify>,
+    /// Why discovery is failing, while it is.
+    pub(crate) discovery_failure: Mutex<Option<Failure>>,
 }
 
 impl Router {
@@ -38,6 +43,7 @@ impl Router {
             owners: ArcSwap::default(),
             nodes: Mutex::default(),
             stale: Arc::default(),
+            discovery_failure: Mutex::default(),
         }
     }
 
@@ -66,12 +72,35 @@ impl Router {
         let owners = self.owners.load();
         match owners.get(owners.partition_point(|(slots, _)| *slots.end() < slot)) {
             Some((slots, node)) if slots.contains(&slot) => work(node),
-            _ => Err(Failure::Connection("no primary is known for the key".into())),
+            _ => Err(self.no_owner()),
         }
     }
 
+    fn no_owner(&self) -> Failure {
+        let unassigned = || Failure::Connection("no primary is known for the key".into());
+        self.discovery_failure.lock().clone().unwrap_or_else(unassigned)
+    }
+
+    /// Fails unless every slot has one.
+    pub(crate) fn owners(&self) -> Result<Owners, Failure> {
+        let owners = self.owners.load();
+        let owned: usize = owners.iter().map(|(slots, _)| slots.len()).sum();
+        if owned < ALL_SLOTS.len() { Err(self.no_owner()) } else { Ok(owners.to_vec()) }
+    }
+
+    /// The node that `from` redirects to. If it has no name, its port may still tell it from the rest.
+    fn redirected(&self, from: &Node, to: &Address) -> Option<Arc<Node>> {
+        if !to.is_nameless() {
+            return Some(self.node_at(to));
+        }
+        let nodes = self.nodes.lock();
+        let mut fitting =
+            nodes.iter().filter(|(known, _)| known.port() == to.port() && *known != from.address());
+        fitting.next().filter(|_| fitting.next().is_none()).map(|(_, node)| node.clone())
+    }
+
     /// The slot of all the request's keys, or `Split`.
-    pub(crate) fn slot_of(&self, request: &Request) -> Result<u16, Failure> {
+    fn slot_of(&self, request: &Request) -> Result<u16, Failure> {
         let mut slots = request.parts.iter().map(|part| self.slot(&part.key));
         let first = slots.next().unwrap_or_default();
         if slots.all(|slot| slot == first) { Ok(first) } else { Err(Failure::Split) }
@@ -136,12 +165,21 @@ impl Router {
     {
         let (mut node, mut asking) = (self.owner(slot)?, false);
         for attempt in 0_u64.. {
-            (node, asking) = match call(node, asking).await {
+            (node, asking) = match call(node.clone(), asking).await {
                 Err(Failure::Redirect { to, asking }) if self.settings.shape == Shape::Cluster => {
                     if !asking {
                         self.stale.notify_one();
                     }
-                    (self.node_at(&to), asking)
+                    match self.redirected(&node, &to) {
+                        Some(target) => (target, asking),
+                        // Discovery will soon know the new owner, but not one that is still to be.
+                        None if !asking => (self.owner(slot)?, false),
+                        None => {
+                            let error =
+                                StoreError::new(StoreErrorKind::Unsupported, NAME_THE_NODES);
+                            return Err(Failure::Request(error));
+                        }
+                    }
                 }
                 Err(Failure::TryAgain) => (self.owner(slot)?, false),
                 answer => return answer,
@@ -169,6 +207,7 @@ impl Router {
         match owners.iter().filter(|(_, node)| node.is_up()).map(|(slots, _)| slots.len()).sum() {
             0 => Health::Down,
             served if served < ALL_SLOTS.len() => Health::Degraded,
+            _ if owners.iter().any(|(_, node)| node.has_lost_a_shard()) => Health::Degraded,
             _ => Health::Up,
         }
     }

@@ -1,14 +1,15 @@
-//! A request whose keys lie in several Cluster slots, or in one that is half moved, so that no
-//! one script call can cover them.
+//! A request whose keys no one script call can cover: they lie in several Cluster slots, in one
+//! that is half moved, or on several servers behind a proxy.
 //!
-//! The slots are charged in turn, and a denial or a failure gives the earlier charges back. No
-//! limit is ever passed; for that moment another request may be denied a unit that then returns.
-//! A slot that cannot change the decision, being of shadows or after a denial, may fail alone.
+//! The groups of keys are charged in turn, and a denial or a failure gives the earlier charges back.
+//! No limit is ever passed; for that moment another request may be denied a unit that then returns.
+//! A group that cannot change the decision, being of shadows or after a denial, may fail alone.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 use tower_weir_core::{Action, Outcome, Timestamp, Verdict};
 
@@ -16,6 +17,7 @@ use crate::denials::counts_towards_a_ban;
 use crate::failure::Failure;
 use crate::request::{Part, Request};
 use crate::router::Router;
+use crate::sharing::Sharing;
 
 pub(crate) async fn submit(
     router: &Router,
@@ -25,7 +27,11 @@ pub(crate) async fn submit(
 ) -> Result<Outcome, Failure> {
     let mut verdicts: Vec<Option<Verdict>> = vec![None; request.parts.len()];
     let (mut now, mut denied, mut failure) = (Timestamp::default(), false, None);
-    let mut groups = groups(router, request);
+    let mut groups = match &by_slot(router, request)[..] {
+        // The request as a whole has been turned away already.
+        [all] => VecDeque::from(split(router, request, all, deadline).await),
+        slots => slots.iter().cloned().collect(),
+    };
 
     while let Some(group) = groups.pop_front() {
         let parts = group.iter().map(|index| request.parts[*index].clone()).collect();
@@ -57,7 +63,8 @@ pub(crate) async fn submit(
                     .for_each(|(index, verdict)| verdicts[*index] = Some(verdict.clone()));
             }
             Err(Failure::Split) if group.len() > 1 => {
-                group.iter().rev().for_each(|index| groups.push_front(vec![*index]));
+                let smaller = split(router, request, &group, deadline).await;
+                smaller.into_iter().rev().for_each(|group| groups.push_front(group));
             }
             Err(_) if is_dispensable && verdicts.iter().any(Option::is_some) => {
                 for index in group {
@@ -99,18 +106,51 @@ async fn after_denial(
 
 /// The parts of each slot. The tightest limits go first, since they are the likeliest to deny:
 /// a user's flood then never touches the organisation's counter.
-fn groups(router: &Router, request: &Request) -> VecDeque<Vec<usize>> {
+fn by_slot(router: &Router, request: &Request) -> Vec<Vec<usize>> {
     let mut order: Vec<usize> = (0..request.parts.len()).collect();
     order.sort_by_key(|index| {
         let plan = &request.parts[*index].plan;
         (plan.shadow, plan.limits.iter().map(|limit| limit.capacity()).min())
     });
-    let mut groups: Vec<(u16, Vec<usize>)> = Vec::new();
-    for index in order {
-        let slot = router.slot(&request.parts[index].key);
-        match groups.iter_mut().find(|(known, _)| *known == slot) {
+    group_by(&order, |index| router.slot(&request.parts[index].key))
+}
+
+/// By subject, which most servers keep together. One subject's parts are split into single ones,
+/// and one that would deny goes first: the others are then charged and refunded only in a race.
+async fn split(
+    router: &Router,
+    request: &Request,
+    parts: &[usize],
+    deadline: Instant,
+) -> Vec<Vec<usize>> {
+    let subjects = group_by(parts, |index| Sharing::OneSubject.group(&request.parts[index].key));
+    if subjects.len() > 1 {
+        return subjects;
+    }
+    let would_deny = async |index: usize| {
+        let part = &request.parts[index];
+        if request.action != Action::Charge || part.plan.shadow || index == parts[0] {
+            return false;
+        }
+        let peek = Arc::new(Request { action: Action::Peek, parts: [part.clone()].into() });
+        router.submit(&peek, deadline).await.is_ok_and(|seen| !seen.is_admitted())
+    };
+    let denying = join_all(parts.iter().copied().map(would_deny)).await;
+    let mut singles: Vec<_> = parts.iter().map(|index| vec![*index]).collect();
+    if let Some(position) = denying.iter().position(|denies| *denies) {
+        singles[..=position].rotate_right(1);
+    }
+    singles
+}
+
+/// Keeps the order in which the groups first come.
+fn group_by<T: PartialEq>(parts: &[usize], label: impl Fn(usize) -> T) -> Vec<Vec<usize>> {
+    let mut groups: Vec<(T, Vec<usize>)> = Vec::new();
+    for &index in parts {
+        let own = label(index);
+        match groups.iter_mut().find(|(known, _)| *known == own) {
             Some((_, group)) => group.push(index),
-            None => groups.push((slot, vec![index])),
+            None => groups.push((own, vec![index])),
         }
     }
     groups.into_iter().map(|(_, group)| group).collect()

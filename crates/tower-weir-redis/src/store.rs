@@ -5,19 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use tower_weir_core::{Clock, Health, Operation, Outcome, Reply, Store, SystemClock};
+use tower_weir_core::{Clock, Health, Operation, Outcome, Reply, Store, StoreError, SystemClock};
 
 use crate::denials::Denials;
+use crate::error::ConnectError;
 use crate::failure::Failure;
+use crate::password::{Password, Supplier};
 use crate::request::Request;
 use crate::router::Router;
-use crate::settings::{ConnectError, Settings};
-use crate::{discovery, spread};
+use crate::settings::Settings;
+use crate::{check, discovery, spread};
 
-/// Counters in Redis 7.0 or later, or Valkey. Clones share the connections.
+/// Counters in Redis 6.2 or later, or Valkey. Clones share the connections.
 ///
 /// Each decision is one atomic script call on the server's clock. Requests that are waiting at
-/// the same moment share a call. Nothing that may have run is ever sent again.
+/// the same moment share a call, as far as the server keeps their keys together. Nothing that may have run is ever sent again.
 #[derive(Clone)]
 pub struct RedisStore(pub(crate) Arc<Shared>);
 
@@ -31,7 +33,7 @@ impl RedisStore {
     ///
     /// | Shape | URL |
     /// |---|---|
-    /// | One server | `redis://USER:PASSWORD@HOST:6379/DB` |
+    /// | One server, a proxy, or a service with one endpoint | `redis://USER:PASSWORD@HOST:6379/DB` |
     /// | Sentinel | `redis-sentinel://HOST:26379?service=NAME&node=HOST:26379` |
     /// | Cluster | `redis-cluster://HOST:6379?node=HOST:6379` |
     /// | Unix socket | `redis+unix:///run/redis.sock` |
@@ -45,6 +47,67 @@ impl RedisStore {
     /// If the URL, or a file that it names, cannot be used.
     pub async fn connect(url: &str) -> Result<Self, ConnectError> {
         Ok(Self::start(Settings::parse(url)?).await)
+    }
+
+    /// Like [`connect`](Self::connect), for a password that changes, such as an IAM token.
+    ///
+    /// `password` is called at the start, when Redis refuses the last password, and every five
+    /// seconds while the store is in use, so it should keep a token that is dear to make. Open
+    /// connections sign in again with each new one. If it fails, the last password serves on, and
+    /// its error is logged.
+    ///
+    /// ```no_run
+    /// use tower_weir_redis::RedisStore;
+    ///
+    /// # async fn connect() -> Result<(), tower_weir_redis::ConnectError> {
+    /// let token = || async { std::fs::read_to_string("/run/secrets/redis-token") };
+    /// let store = RedisStore::connect_with_password("rediss://app@cache.internal", token).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the URL, or a file that it names, cannot be used, or if it has a password of its own.
+    pub async fn connect_with_password<F, E>(
+        url: &str,
+        password: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Result<Self, ConnectError>
+    where
+        F: Future<Output = Result<String, E>> + Send + 'static,
+        E: fmt::Display,
+    {
+        let mut settings = Settings::parse(url)?;
+        if settings
+            .login
+            .password
+            .as_ref()
+            .and_then(Password::last_known)
+            .is_some_and(|own| !own.is_empty())
+        {
+            return Err(ConnectError(
+                "it has a password, and so does the function; leave it out of the URL".into(),
+            ));
+        }
+        let supplier = Supplier::new(Box::new(move || {
+            let fetching = password();
+            Box::pin(async move { fetching.await.map_err(|error| error.to_string()) })
+        }));
+        // A first token can take longer than a server is given to connect. A failure comes up again there.
+        let _ = supplier.newer_than(Instant::now()).await;
+        settings.login.password = Some(Password::Changing(supplier));
+        Ok(Self::start(settings).await)
+    }
+
+    /// Tries, on every primary, each command that counters under `namespace` need. No counter changes.
+    ///
+    /// Returns advice, in words for people, on what works but had better be changed.
+    ///
+    /// # Errors
+    ///
+    /// If some requests would fail. The text names the cause and the fix.
+    pub async fn check(&self, namespace: &str) -> Result<Vec<String>, StoreError> {
+        self.0.router.settings.activity.note_use();
+        check::run(&self.0.router, namespace).await.map_err(Failure::into_error)
     }
 
     /// Like [`connect`](Self::connect), but decides by `clock` and not by the server's. Keys
@@ -69,6 +132,7 @@ impl RedisStore {
 
 impl Store for RedisStore {
     fn apply(&self, operation: &Operation<'_>) -> Reply {
+        self.0.router.settings.activity.note_use();
         let request = match Request::new(operation) {
             Ok(request) if request.parts.is_empty() => {
                 return Reply::ready(Ok(Outcome::new(SystemClock.now(), [])));
@@ -91,8 +155,11 @@ impl Store for RedisStore {
                 Err(failure) => Err(failure),
             };
             if let Err(Failure::Redirect { .. } | Failure::Split | Failure::TryAgain) = answer {
+                let must_split = matches!(answer, Err(Failure::Split)) && request.parts.len() > 1;
                 // Nothing ran. Boxed, or every request would carry the size of what follows.
-                answer = Box::pin(shared.persist(&request, ticket.sent + timeout, timeout)).await;
+                answer =
+                    Box::pin(shared.persist(&request, must_split, ticket.sent + timeout, timeout))
+                        .await;
             }
             answer
                 .inspect(|outcome| shared.denials.learn(request, ticket, outcome))
@@ -101,6 +168,7 @@ impl Store for RedisStore {
     }
 
     fn health(&self) -> Health {
+        self.0.router.settings.activity.note_use();
         self.0.router.health()
     }
 }
@@ -110,10 +178,11 @@ impl Shared {
     async fn persist(
         &self,
         request: &Arc<Request>,
+        must_split: bool,
         deadline: Instant,
         timeout: Duration,
     ) -> Result<Outcome, Failure> {
-        if self.router.slot_of(request).is_ok() {
+        if !must_split {
             match self.router.submit(request, deadline).await {
                 Err(Failure::Split) => {}
                 answer => return answer,

@@ -4,15 +4,16 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fred::types::{Resp3Frame, Value};
 use tokio::time::{Instant, timeout_at};
 use tower_weir_core::{StoreError, StoreErrorKind};
 
-use crate::RedisStore;
-use crate::connection::{self, Connection, Script};
+use crate::connection::{Connection, Script};
 use crate::failure::Failure;
+use crate::frame::{self, Frame};
+use crate::store::RedisStore;
 
 static APPEND: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/append.lua")));
+static READ: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("lua/read.lua")));
 
 /// Records in one call, which keeps it short for the decisions that wait behind it.
 const PAGE: usize = 200;
@@ -92,15 +93,18 @@ impl RedisStream {
     pub async fn for_each(&self, mut visit: impl FnMut(&[u8])) -> Result<(), StoreError> {
         let mut before = "+".to_owned();
         loop {
-            let range: &Vec<Value> = &vec![
-                self.key.clone().into(),
-                before.as_str().into(),
-                "-".into(),
-                "COUNT".into(),
-                (PAGE as i64).into(),
-            ];
+            let range = &[before.clone(), PAGE.to_string()].map(Bytes::from);
             let page = self.call(|connection, asking| async move {
-                connection.routed("XREVRANGE", range.clone(), asking).await
+                // twemproxy hangs up on XREVRANGE, but passes a script on. A user who may only
+                // read the key can run no script on it.
+                match connection.run(&READ, std::slice::from_ref(&self.key), range, asking).await {
+                    Err(failure) if failure.is_lack_of_permission() => {
+                        let words: [&[u8]; 6] =
+                            [b"XREVRANGE", &self.key, &range[0], b"-", b"COUNT", &range[1]];
+                        connection.routed(&words, asking).await
+                    }
+                    page => page,
+                }
             });
             match visit_page(&page.await?, &mut visit) {
                 Some(oldest) => before = format!("({oldest}"),
@@ -112,11 +116,12 @@ impl RedisStream {
     async fn call<F>(
         &self,
         send: impl Fn(std::sync::Arc<Connection>, bool) -> F,
-    ) -> Result<Resp3Frame, StoreError>
+    ) -> Result<Frame, StoreError>
     where
-        F: Future<Output = Result<Resp3Frame, Failure>>,
+        F: Future<Output = Result<Frame, Failure>>,
     {
         let (router, deadline, send) = (&self.store.0.router, Instant::now() + CALL_LIMIT, &send);
+        router.settings.activity.note_use();
         let routed = router.route(router.slot(&self.key), deadline, |node, asking| async move {
             send(node.connection().await?, asking).await
         });
@@ -128,12 +133,12 @@ impl RedisStream {
 }
 
 /// Returns the id of the last entry, if the page had any.
-fn visit_page<'a>(page: &'a Resp3Frame, visit: &mut impl FnMut(&[u8])) -> Option<&'a str> {
+fn visit_page<'a>(page: &'a Frame, visit: &mut impl FnMut(&[u8])) -> Option<&'a str> {
     let mut last = None;
-    for entry in connection::items(page)? {
-        let [id, fields] = connection::items(entry)? else { return None };
-        connection::items(fields)?.get(1).and_then(connection::bytes).map(&mut *visit);
-        last = connection::text(id);
+    for entry in frame::items(page)? {
+        let [id, fields] = frame::items(entry)? else { return None };
+        frame::items(fields)?.get(1).and_then(frame::bytes).map(&mut *visit);
+        last = frame::text(id);
     }
     last
 }

@@ -1,9 +1,9 @@
 //! A batch as the script reads it. The layout is described in `lua/start.lua`.
 
 use bytes::{BufMut, Bytes};
-use tower_weir_core::{Action, Algorithm, Limit, Period, Timestamp};
+use tower_weir_core::{Algorithm, Limit, Period, Timestamp};
 
-use crate::request::{Plan, Request};
+use crate::request::{Plan, Request, action_code, algorithm_code};
 
 const SECOND: f64 = 1e6;
 const DAY: u32 = 86_400;
@@ -83,13 +83,6 @@ impl Plan {
         position
     }
 
-    /// Whether `lua/windows.lua` can charge it.
-    pub(crate) fn has_short_form(&self) -> bool {
-        let is_window =
-            |limit: &Limit| matches!(limit.algorithm(), Algorithm::Fixed | Algorithm::Calendar);
-        self.cost > 0 && matches!(self.limits.len(), 1 | 2) && self.limits.iter().all(is_window)
-    }
-
     /// What `lua/windows.lua` needs, worked out here so that Redis need not.
     fn short_form(&self) -> Option<[f64; 13]> {
         let mut limits = self.has_short_form().then(|| self.limits.clone())?;
@@ -126,28 +119,4 @@ fn seconds(period: Period) -> u32 {
 /// The name of a limit's counter in stored state.
 fn id(limit: &Limit) -> u32 {
     if limit.period() == Period::MONTH { 0 } else { seconds(limit.period()) }
-}
-
-/// As in `lua/general.lua`; 0 for one it does not know.
-pub(crate) fn action_code(action: Action) -> u8 {
-    match action {
-        Action::Charge => 1,
-        Action::Peek => 2,
-        Action::Record => 3,
-        Action::Refund => 4,
-        Action::Clear => 5,
-        Action::Reset => 6,
-        _ => 0,
-    }
-}
-
-/// As in `lua/counter.lua`; 0 for one it does not know.
-pub(crate) fn algorithm_code(algorithm: Algorithm) -> u8 {
-    match algorithm {
-        Algorithm::Fixed => 1,
-        Algorithm::Sliding => 2,
-        Algorithm::TokenBucket => 3,
-        Algorithm::Calendar => 4,
-        _ => 0,
-    }
 }

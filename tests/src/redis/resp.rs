@@ -68,6 +68,24 @@ impl Reply {
             None => panic!("no field {name} in {self:?}"),
         }
     }
+
+    /// Appends it as Redis would send it.
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        let line = match self {
+            Self::Nil => "$-1".to_owned(),
+            Self::Status(text) => format!("+{text}"),
+            Self::Error(text) => format!("-{text}"),
+            Self::Int(number) => format!(":{number}"),
+            Self::Bytes(bytes) => format!("${}", bytes.len()),
+            Self::Array(items) => format!("*{}", items.len()),
+        };
+        out.extend([line.as_bytes(), b"\r\n"].concat());
+        match self {
+            Self::Bytes(bytes) => out.extend([bytes, &b"\r\n"[..]].concat()),
+            Self::Array(items) => items.iter().for_each(|item| item.encode(out)),
+            _ => {}
+        }
+    }
 }
 
 /// One blocking connection to Redis.
@@ -96,7 +114,12 @@ impl RedisConnection {
         self.read_reply()
     }
 
-    fn read_reply(&mut self) -> io::Result<Reply> {
+    /// The server's end of a connection, on which commands read as arrays.
+    pub(super) fn accepted(stream: TcpStream) -> Self {
+        Self(BufReader::new(stream))
+    }
+
+    pub(super) fn read_reply(&mut self) -> io::Result<Reply> {
         let mut line = Vec::new();
         self.0.read_until(b'\n', &mut line)?;
         let [kind, rest @ .., b'\r', b'\n'] = line.as_slice() else {

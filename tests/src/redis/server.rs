@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::{RedisConnection, Reply, tls};
 use crate::{
-    Port, Process,
+    Port, Process, conda_program,
     process::{temp_dir, write_file},
     program,
 };
@@ -26,6 +26,8 @@ pub struct Redis {
     // First, so that the server is gone before its ports and directory are.
     process: Mutex<Option<Process>>,
     frozen: AtomicBool,
+    /// The conda-forge environment to take the server from, in place of `PATH`.
+    environment: Option<String>,
     args: Vec<String>,
     url: String,
     signs_in: bool,
@@ -48,6 +50,11 @@ impl Redis {
     /// Starts a server with more arguments, such as `["--maxmemory", "1mb"]`.
     pub fn start_with(args: &[&str]) -> Self {
         Self::reserve().with_args(args).launched()
+    }
+
+    /// Starts the server of a conda-forge environment, such as `redis-6.2`.
+    pub fn start_from_conda(environment: &str) -> Self {
+        Self { environment: Some(environment.to_owned()), ..Self::reserve() }.launched()
     }
 
     /// Starts a server at `rediss://localhost:PORT?ca=/path/ca.pem`, signed by a CA of its own.
@@ -106,6 +113,7 @@ impl Redis {
         Self {
             process: Mutex::new(None),
             frozen: AtomicBool::new(false),
+            environment: None,
             args: Vec::new(),
             url: format!("redis://{}", port.addr()),
             signs_in: false,
@@ -165,9 +173,12 @@ impl Redis {
     fn launch_until(&self, ready: fn(Reply) -> bool) {
         let mut slot = self.process.lock();
         assert!(slot.is_none(), "this Redis is already running");
-        let process = Process::spawn(
-            program("redis-server").arg("redis.conf").args(&self.args).current_dir(&self.dir),
-        );
+        let mut server = match &self.environment {
+            Some(environment) => conda_program(environment, "redis-server"),
+            None => program("redis-server"),
+        };
+        let process =
+            Process::spawn(server.arg("redis.conf").args(&self.args).current_dir(&self.dir));
         process.wait_until("answers PING", || self.try_command(&["PING"]).is_ok_and(ready));
         *slot = Some(process);
     }

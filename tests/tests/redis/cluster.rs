@@ -144,3 +144,22 @@ async fn rules_across_slots_are_served_while_both_slots_are_half_moved() {
     moves.into_iter().for_each(|moving| moving.finish());
     assert_eq!(used(&limiters[0], "org", "org:acme").await, 5);
 }
+
+#[tokio::test]
+async fn nodes_whose_endpoint_is_a_question_mark_are_reached_by_their_addresses() {
+    let cluster = Cluster::start();
+    for node in cluster.nodes() {
+        node.command(&["CONFIG", "SET", "cluster-preferred-endpoint-type", "hostname"]);
+    }
+    let slots = cluster.nodes()[0].command(&["CLUSTER", "SLOTS"]);
+    assert_eq!(slots.array()[0].array()[2].array()[0].text(), "?");
+    let limiters = two_limiters(&cluster, USER_AND_ORG).await;
+    assert_eq!(passed(&limiters, ["user", "org"], "a", 2).await, 2);
+
+    let slot = cluster.slot("user:a");
+    let moving = cluster.begin_move(slot, cluster.other_primary(slot));
+    assert_eq!(moving.migrate_keys(1), 1);
+    assert_eq!(passed(&limiters, ["user", "org"], "a", 2).await, 2);
+    moving.finish();
+    assert_eq!(passed(&limiters, ["user", "org"], "a", 2).await, 1);
+}

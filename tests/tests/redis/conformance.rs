@@ -1,12 +1,12 @@
 //! The store conformance suite, on every shape of Redis.
 
 use tower_weir::store::{FakeClock, testing};
-use weir_tests::{Cluster, Redis, Sentinel};
+use weir_tests::{Cluster, Redis, Sentinel, Twemproxy};
 
 use crate::access::{add_user, signed_in};
 use crate::support::{connect, connect_with_clock, documented_acl};
 
-async fn conforms(url: &str) {
+pub(crate) async fn conforms(url: &str) {
     testing::check_store(&connect(url).await).await;
     let clock = FakeClock::new();
     testing::check_store_over_time(&connect_with_clock(url, &clock).await, &clock).await;
@@ -50,4 +50,14 @@ async fn a_server_with_a_private_ca_conforms() {
 #[tokio::test]
 async fn a_server_on_a_unix_socket_conforms() {
     conforms(Redis::start_on_unix_socket().url()).await;
+}
+
+#[tokio::test]
+async fn twemproxy_over_three_servers_conforms() {
+    conforms(Twemproxy::start(3).url()).await;
+}
+
+#[tokio::test]
+async fn twemproxy_with_hash_tags_conforms() {
+    conforms(Twemproxy::start_with(3, &[Twemproxy::HASH_TAG]).url()).await;
 }

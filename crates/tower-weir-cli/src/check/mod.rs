@@ -1,6 +1,7 @@
 //! `weir check`: a policy's errors and likely mistakes.
 
 mod openapi;
+mod redis;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -18,10 +19,14 @@ use crate::output::{self, counted};
 /// beside it, a `reset_on` that a guesser can set off, and a name with an invisible character. With
 /// --openapi it also warns of patterns that match no route, and of routes that no rule covers. It
 /// reads no secret and no key file, so it can run in CI.
+///
+/// With --redis it also connects, and tries all that the policy needs of that server, on keys of
+/// its own that it removes again.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   weir check limits.yml
-  weir check limits.yml --openapi openapi.yml --strict")]
+  weir check limits.yml --openapi openapi.yml --strict
+  weir check limits.yml --redis \"$REDIS_URL\"")]
 pub(crate) struct Args {
     /// The policy file
     #[arg(required_unless_present = "policy")]
@@ -39,6 +44,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "PATH", requires = "openapi")]
     base_path: Option<String>,
 
+    /// The Redis to try the policy on, as the app would be given it
+    #[arg(long, value_name = "URL")]
+    redis: Option<String>,
+
     /// Exit with 1 on a warning too
     #[arg(long)]
     strict: bool,
@@ -54,6 +63,9 @@ struct Report {
     rules: Option<u64>,
     /// How many operations the OpenAPI file has.
     routes: Option<u64>,
+    /// Whether the server of `--redis` can serve the policy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    redis: Option<bool>,
     errors: Vec<Finding>,
     warnings: Vec<Finding>,
 }
@@ -65,6 +77,12 @@ struct Finding {
     message: String,
     #[serde(skip)]
     text: String,
+}
+
+impl Finding {
+    fn of_redis(message: String) -> Self {
+        Self { line: None, field: None, text: message.clone(), message }
+    }
 }
 
 impl From<PolicyError> for Finding {
@@ -87,12 +105,19 @@ pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
         Ok(policy) => review(&policy, args)?,
         Err(error) if args.json => {
             let errors = vec![error.into()];
-            Report { valid: false, rules: None, routes: None, errors, warnings: Vec::new() }
+            Report {
+                valid: false,
+                rules: None,
+                routes: None,
+                redis: None,
+                errors,
+                warnings: Vec::new(),
+            }
         }
         Err(error) => return Err(error.into()),
     };
     output::report(&report, args.json, |report| for_people(report, file))?;
-    let passes = report.valid && (report.warnings.is_empty() || !args.strict);
+    let passes = report.errors.is_empty() && (report.warnings.is_empty() || !args.strict);
     Ok(if passes { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
@@ -106,13 +131,23 @@ fn review(policy: &Policy, args: &Args) -> anyhow::Result<Report> {
         let routes = routes.iter().map(|(method, path)| (method.clone(), path.as_str()));
         warnings.extend(policy.route_warnings(routes));
     }
-    Ok(Report {
+    let mut report = Report {
         valid: true,
         rules: Some(policy.rules().len() as u64),
         routes: routes.map(|routes| routes.len() as u64),
+        redis: None,
         errors: Vec::new(),
         warnings: warnings.into_iter().map(Finding::from).collect(),
-    })
+    };
+    if let Some(url) = &args.redis {
+        match redis::try_policy(policy, url) {
+            Ok(advice) => report.warnings.extend(advice.into_iter().map(Finding::of_redis)),
+            Err(error) if args.json => report.errors.push(Finding::of_redis(format!("{error:#}"))),
+            Err(error) => return Err(error),
+        }
+        report.redis = Some(report.errors.is_empty());
+    }
+    Ok(report)
 }
 
 fn for_people(report: &Report, file: &Path) -> String {
@@ -125,5 +160,6 @@ fn for_people(report: &Report, file: &Path) -> String {
         counts.into_iter().filter_map(|(count, noun)| Some(counted(count?, noun))).collect();
     let findings: String =
         report.warnings.iter().map(|finding| format!("warning: {}\n", finding.text)).collect();
-    format!("{findings}{} is valid: {}\n", file.display(), counts.join(", "))
+    let served = if report.redis == Some(true) { "Redis can serve it\n" } else { "" };
+    format!("{findings}{} is valid: {}\n{served}", file.display(), counts.join(", "))
 }

@@ -1,6 +1,7 @@
 //! The `weir` command, reloading, metrics and the files in `observability/`.
 
 mod check;
+mod check_redis;
 mod command;
 mod counters;
 mod explain;

@@ -9,8 +9,12 @@ local keys, at, size = KEYS, first_operation, #wire
 if at > size then
   -- A probe. It must fail wherever a real call would, or an outage would seem to end and return.
   for _, key in ipairs(keys) do
-    for _, command in ipairs({ { 'MGET', key }, { 'SET', key, '' }, { 'DEL', key }, { 'PTTL', key } }) do
-      if not redis.acl_check_cmd(unpack(command)) then
+    local commands = { { 'MGET', key }, { 'SET', key, '', 'XX', 'KEEPTTL' }, { 'DEL', key }, { 'PTTL', key } }
+    for _, command in ipairs(commands) do
+      if key:sub(-2) == '~?' then
+        -- No counter has such a key, so the commands can be tried in earnest.
+        call(unpack(command))
+      elseif rawget(redis, 'acl_check_cmd') and not redis.acl_check_cmd(unpack(command)) then
         return redis.error_reply('NOPERM this user may not run ' .. command[1] .. ' on the counters')
       end
     end

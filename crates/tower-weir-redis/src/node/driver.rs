@@ -9,9 +9,12 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 
+use super::job::Job;
+use super::memory::Memory;
 use super::rounds::Rounds;
 use super::session::Session;
-use super::{Job, Memory, Status};
+use super::status::Status;
+use crate::activity::Activity;
 use crate::failure::Failure;
 use crate::settings::Settings;
 
@@ -25,7 +28,7 @@ const TRIAL_AFTER: Duration = Duration::from_millis(5);
 const FRESH_ATTEMPT: Duration = Duration::from_secs(1);
 /// An outage is logged as over after this, so that a server on the brink is one outage.
 const STEADY: Duration = Duration::from_secs(1);
-/// An idle connection is tried this often, so that health is known without traffic.
+/// A connection with no traffic is tried this often, so that health is known, unless the app is idle.
 const HEARTBEAT: Duration = Duration::from_millis(500);
 
 struct Driver {
@@ -33,6 +36,7 @@ struct Driver {
     /// A job that was taken from the queue and has not been sent.
     held: Option<Job>,
     status: Arc<Status>,
+    activity: Arc<Activity>,
 }
 
 pub(super) async fn run(
@@ -41,7 +45,8 @@ pub(super) async fn run(
     memory: Arc<Memory>,
     settings: Arc<Settings>,
 ) {
-    let mut driver = Driver { queue, held: None, status: status.clone() };
+    let mut driver =
+        Driver { queue, held: None, status: status.clone(), activity: settings.activity.clone() };
     loop {
         let mut opening = pin!(open(&status, &settings, &memory));
         let opened = tokio::select! {
@@ -94,22 +99,22 @@ async fn open<'a>(
 impl Driver {
     /// Serves until the session fails or the node is no longer wanted.
     async fn serve(&mut self, session: &Session<'_>) -> Result<(), Failure> {
-        self.status.mark_up(session.connection.clone());
+        self.status.mark_up(session.connection.clone(), self.activity.is_idle());
         let (mut rounds, round) = (Rounds::new(), |jobs| move || session.round(jobs));
         let mut closed = pin!(session.connection.closed());
         let started = Instant::now();
         let mut heartbeat = tokio::time::interval_at(started + HEARTBEAT, HEARTBEAT);
         heartbeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut idle = true;
+        let (mut unused, mut probed) = (true, started);
         poll_fn(|context| {
             rounds.advance(context)?;
             if closed.as_mut().poll(context).is_ready() {
-                return Poll::Ready(Err(Failure::Connection("it was closed".into())));
+                return Poll::Ready(Err(Failure::closed()));
             }
             while rounds.has_room() {
                 match self.poll_next(context) {
                     Poll::Ready(Some(first)) => {
-                        idle = false;
+                        unused = false;
                         rounds.start(round(self.gather(first)), context)?;
                     }
                     Poll::Ready(None) if rounds.is_empty() => return Poll::Ready(Ok(())),
@@ -120,7 +125,11 @@ impl Driver {
                 if started.elapsed() >= STEADY {
                     self.status.end_outage();
                 }
-                if std::mem::replace(&mut idle, true) && rounds.is_empty() {
+                // Traffic says nothing of a shard that it does not meet.
+                let is_due = std::mem::replace(&mut unused, true) && rounds.is_empty()
+                    || self.status.has_lost_a_shard() && rounds.has_room();
+                if self.activity.allows_upkeep(probed) && is_due {
+                    probed = Instant::now();
                     rounds.start(round(Vec::new()), context)?;
                 }
             }
@@ -166,10 +175,18 @@ impl Driver {
         sleep(TRIAL_AFTER).await;
         // Letting one request through, until the next attempt has failed, is what makes the first
         // one after a restart succeed.
-        self.status.allow_trial(matches!(failure, Failure::Connection(_)));
-        let next = timeout(RETRY_EVERY, self.queue.recv()).await;
-        let wanted = !matches!(next, Ok(None));
-        self.held = next.ok().flatten();
-        wanted
+        let (started, is_unreachable) = (Instant::now(), matches!(failure, Failure::Connection(_)));
+        self.status.allow_trial(is_unreachable);
+        loop {
+            if let Ok(next) = timeout(RETRY_EVERY, self.queue.recv()).await {
+                self.held = next;
+                return self.held.is_some();
+            }
+            // A server that answers, if only to refuse, may bill for it.
+            if is_unreachable || self.activity.allows_upkeep(started) {
+                return true;
+            }
+            self.status.allow_trial(true);
+        }
     }
 }

@@ -8,11 +8,13 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tower_weir_core::Timestamp;
 
-use super::Job;
+use super::job::Job;
 use crate::request::Request;
 
 const LEAST_PATIENCE: Duration = Duration::from_millis(100);
 const FIRST_PATIENCE: Duration = Duration::from_secs(1);
+/// How long the reading of the shard whose clock is furthest ahead stands for all.
+const READING_LASTS: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Memory(Mutex<Known>);
@@ -27,9 +29,19 @@ struct Known {
     /// A reading of the server's clock, and when the call that took it was sent.
     clock: Option<(Timestamp, Instant)>,
     checked_eviction: bool,
+    evicting_policy: Option<String>,
+    needs_key: bool,
+    /// Whether some round has needed to know which keys may share a call.
+    has_surveyed: bool,
 }
 
 impl Known {
+    fn on_server_clock(&self, instant: Instant) -> Option<Timestamp> {
+        let (reading, sent) = self.clock?;
+        let later = u64::try_from((instant - sent).as_micros()).ok()?;
+        Some(Timestamp::from_micros(reading.as_micros().saturating_add(later)))
+    }
+
     fn longest_patience(&self) -> Duration {
         self.longest_timeout.map_or(FIRST_PATIENCE, |timeout| timeout.max(LEAST_PATIENCE))
     }
@@ -71,24 +83,69 @@ impl Memory {
         known.longest_patience().min(known.recent_timeout.max(FIRST_PATIENCE))
     }
 
-    pub(super) fn note_answer(&self, reading: Timestamp, sent: Instant) {
+    /// Each server behind a proxy has its own clock. A deadline goes by the one that is furthest
+    /// ahead, or that server would find every call too late.
+    pub(super) fn note_answer(&self, reading: Timestamp, sent: Instant, has_shards: bool) {
         let mut known = self.0.lock();
-        (known.clock, known.answered) = (Some((reading, sent)), true);
+        known.answered = true;
+        let is_outrun = has_shards
+            && known.clock.is_some_and(|(_, taken)| sent - taken < READING_LASTS)
+            && known.on_server_clock(sent) > Some(reading);
+        if !is_outrun {
+            known.clock = Some((reading, sent));
+        }
     }
 
     /// Lets the script refuse a call that sat in a socket while Redis was frozen. It errs late, by
     /// the time a call takes to arrive.
     pub(super) fn on_server_clock(&self, instant: Instant) -> Option<Timestamp> {
-        let (reading, sent) = self.0.lock().clock?;
-        let later = u64::try_from((instant - sent).as_micros()).ok()?;
-        Some(Timestamp::from_micros(reading.as_micros().saturating_add(later)))
+        self.0.lock().on_server_clock(instant)
     }
 
     pub(super) fn has_checked_eviction(&self) -> bool {
         self.0.lock().checked_eviction
     }
 
-    pub(super) fn note_eviction_check(&self) {
-        self.0.lock().checked_eviction = true;
+    pub(super) fn note_eviction_check(&self, evicting_policy: Option<String>) {
+        let mut known = self.0.lock();
+        (known.checked_eviction, known.evicting_policy) = (true, evicting_policy);
+    }
+
+    pub(super) fn evicting_policy(&self) -> Option<String> {
+        self.0.lock().evicting_policy.clone()
+    }
+
+    pub(super) fn needs_key(&self) -> bool {
+        self.0.lock().needs_key
+    }
+
+    pub(super) fn note_need_of_key(&self) {
+        self.0.lock().needs_key = true;
+    }
+
+    pub(super) fn has_surveyed(&self) -> bool {
+        self.0.lock().has_surveyed
+    }
+
+    pub(super) fn note_survey(&self) {
+        self.0.lock().has_surveyed = true;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deadline_goes_by_the_shard_whose_clock_is_ahead() {
+        let (memory, start) = (Memory::default(), Instant::now());
+        let second = |number: u64| Timestamp::from_micros(number * 1_000_000);
+        memory.note_answer(second(130), start, true);
+        memory.note_answer(second(100), start, true);
+        assert_eq!(memory.on_server_clock(start), Some(second(130)));
+
+        // Its clock has been put right since.
+        memory.note_answer(second(110), start + READING_LASTS, true);
+        assert_eq!(memory.on_server_clock(start + READING_LASTS), Some(second(110)));
     }
 }

@@ -1,7 +1,11 @@
 //! One server: a queue of requests, and the task that serves it.
 
+mod checkup;
 mod driver;
+mod grouping;
+mod job;
 mod memory;
+mod opening;
 mod rounds;
 mod session;
 mod status;
@@ -9,17 +13,19 @@ mod status;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use job::Job;
+pub(crate) use job::Route;
 use memory::Memory;
 use status::Status;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tower_weir_core::{Outcome, StoreError, StoreErrorKind};
 
+use crate::address::Address;
 use crate::connection::Connection;
 use crate::failure::Failure;
 use crate::request::Request;
-use crate::settings::{Address, Settings};
+use crate::settings::Settings;
 
 /// Requests that may wait for one server.
 const QUEUE: usize = 65_536;
@@ -31,32 +37,7 @@ pub(crate) struct Node {
     memory: Arc<Memory>,
 }
 
-/// Requests can share a call if this is the same for them.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Route {
-    /// Always 0 outside a Cluster.
-    pub(crate) slot: u16,
-    pub(crate) asking: bool,
-    /// Set while the slot is half moved, when a call can have only one key.
-    pub(crate) only_key: Option<Bytes>,
-}
-
 pub(crate) type Pending = oneshot::Receiver<Result<Outcome, Failure>>;
-
-struct Job {
-    request: Arc<Request>,
-    timeout: Duration,
-    deadline: Instant,
-    route: Route,
-    reply: oneshot::Sender<Result<Outcome, Failure>>,
-}
-
-impl Job {
-    fn answer(self, answer: Result<Outcome, Failure>) {
-        // A caller that has gone keeps its charge.
-        let _ = self.reply.send(answer);
-    }
-}
 
 impl Node {
     pub(crate) fn start(address: Address, settings: Arc<Settings>) -> Self {
@@ -107,5 +88,24 @@ impl Node {
 
     pub(crate) fn is_up(&self) -> bool {
         self.status.is_up()
+    }
+
+    /// Whether it is a proxy that serves some subjects and not others.
+    pub(crate) fn has_lost_a_shard(&self) -> bool {
+        self.status.has_lost_a_shard()
+    }
+
+    pub(crate) fn address(&self) -> &Address {
+        &self.status.address
+    }
+
+    /// Whether it runs no script that has no key.
+    pub(crate) fn needs_key(&self) -> bool {
+        self.memory.needs_key()
+    }
+
+    /// Its `maxmemory-policy`, if that is known and can drop a counter.
+    pub(crate) fn evicting_policy(&self) -> Option<String> {
+        self.memory.evicting_policy()
     }
 }

@@ -7,42 +7,66 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Job, Memory, Status};
+use super::checkup::Checkup;
+use super::grouping::Grouping;
+use super::job::{self, Job};
+use super::memory::Memory;
+use super::opening::{self, ServerKind};
+use super::status::Status;
 use crate::batch::{Answer, Batch, SCRIPT};
-use crate::connection::{self, Connection};
-use crate::failure::{Failure, USE_CLUSTER_URL};
+use crate::connection::Connection;
+use crate::failure::Failure;
 use crate::settings::{Settings, Shape};
+use crate::sharing::Sharing;
 use crate::wire::Times;
 
-const CONNECT_LIMIT: Duration = Duration::from_secs(5);
 const LEAST_GRACE: Duration = Duration::from_millis(5);
+/// The most round trips that the first probes, or a survey, take.
+const OPENING_TRIPS: u32 = 4;
 const TOO_SLOW: &str = "answers come after `store_timeout`; raise it, or add shards";
 
 pub(super) struct Session<'a> {
     pub(super) connection: Arc<Connection>,
+    grouping: Grouping,
+    checkup: Checkup<'a>,
+    /// Whether the server runs no script that has no key, as a proxy does not.
+    needs_key: bool,
     status: &'a Status,
     settings: &'a Settings,
     memory: &'a Memory,
 }
 
 impl<'a> Session<'a> {
-    /// Connects, and proves that the script can run. PING would not: a full or read-only server answers it.
+    /// Connects, and proves that the script can run.
     pub(super) async fn open(
         status: &'a Status,
         settings: &'a Settings,
         memory: &'a Memory,
     ) -> Result<Self, Failure> {
-        let connection =
-            Connection::open(&status.address, &settings.login, settings, CONNECT_LIMIT).await?;
-        let session = Self { connection: Arc::new(connection), status, settings, memory };
-        if settings.shape == Shape::Single {
-            let checked = timeout(memory.longest_patience(), session.check_not_a_cluster()).await;
-            checked.unwrap_or(Err(Failure::Silence))?;
+        let (connection, kind) = opening::connect(&status.address, settings, memory).await?;
+        let needs_key = kind == ServerKind::NeedsKey;
+        // Sentinels and Cluster nodes name the servers themselves, so there is nothing to find out.
+        let known = (settings.shape != Shape::Single).then_some(Sharing::AnyKeys);
+        let session = Self {
+            connection: Arc::new(connection),
+            grouping: Grouping::new(known, needs_key),
+            checkup: Checkup::new(kind, &settings.shape, status, memory),
+            needs_key,
+            status,
+            settings,
+            memory,
+        };
+        let trips = if kind == ServerKind::AsExpected { 1 } else { OPENING_TRIPS };
+        let probes = session.checkup.first(&session.connection);
+        patiently(|| memory.longest_patience() * trips, probes).await?;
+        if needs_key {
+            memory.note_need_of_key();
         }
-        session.round(Vec::new()).await?;
-        if !memory.has_checked_eviction() {
-            let _ = timeout(memory.longest_patience(), session.check_eviction()).await;
-            memory.note_eviction_check();
+        // Better now than at the cost of a request's time.
+        let will_need_survey = memory.has_surveyed() && !settings.activity.is_idle();
+        if let Some(key) = memory.recent_key().filter(|_| will_need_survey) {
+            let survey = session.grouping.survey(&session.connection, &key);
+            patiently(|| memory.longest_patience() * OPENING_TRIPS, survey).await?;
         }
         Ok(session)
     }
@@ -51,46 +75,48 @@ impl<'a> Session<'a> {
     pub(super) async fn round(&self, jobs: Vec<Job>) -> Result<(), Failure> {
         self.memory.note_round(&jobs);
         let allowed = if jobs.is_empty() { Memory::longest_patience } else { Memory::patience };
-        let mut calls = pin!(async {
-            match &jobs[..] {
-                [first, rest @ ..] if rest.iter().all(|job| job.route == first.route) => {
-                    self.call(jobs).await
+        patiently(|| allowed(self.memory), async {
+            // Rare ways are boxed, or every round would carry and copy their size.
+            let [first, rest @ ..] = &jobs[..] else {
+                return Box::pin(self.checkup.regular(&self.connection, self.has_shards())).await;
+            };
+            let sharing = match self.grouping.for_jobs(&jobs) {
+                Some(sharing) => sharing,
+                None => {
+                    self.memory.note_survey();
+                    let key = &first.request.parts[0].key;
+                    Box::pin(self.grouping.survey(&self.connection, key)).await?
                 }
-                // Boxed, or every round would carry and copy their size.
-                [] => Box::pin(self.probe()).await,
-                _ => Box::pin(self.call_by_route(jobs)).await,
+            };
+            let may_share = sharing == Sharing::AnyKeys
+                || Sharing::that_parts(job::keys(&jobs)).is_none_or(|parting| parting < sharing);
+            if may_share && rest.iter().all(|job| job.route == first.route) {
+                self.call(jobs).await
+            } else {
+                Box::pin(self.call_apart(jobs, sharing)).await
             }
-        });
-        let (sent, mut patience) = (Instant::now(), Duration::ZERO);
-        // A later round can bring a request that will wait longer.
-        while patience < allowed(self.memory) {
-            patience = allowed(self.memory);
-            if let Ok(result) = timeout_at(sent + patience, &mut calls).await {
-                return result;
-            }
-        }
-        // A timer that fires late shows that this process stalled, which is not Redis's fault.
-        let grace = (sent + patience).elapsed().min(patience).max(LEAST_GRACE);
-        timeout(grace, calls).await.unwrap_or(Err(Failure::Silence))
+        })
+        .await
     }
 
-    async fn call_by_route(&self, mut jobs: Vec<Job>) -> Result<(), Failure> {
-        jobs.sort_by(|a, b| a.route.cmp(&b.route));
-        let sizes: Vec<_> = jobs.chunk_by(|a, b| a.route == b.route).map(<[Job]>::len).collect();
+    /// Whether there are signs of several servers behind this one address.
+    fn has_shards(&self) -> bool {
+        self.needs_key || self.grouping.known().is_some_and(|sharing| sharing != Sharing::AnyKeys)
+    }
+
+    async fn call_apart(&self, mut jobs: Vec<Job>, sharing: Sharing) -> Result<(), Failure> {
+        for job in jobs.extract_if(.., |job| sharing.group_of(&job.request).is_none()) {
+            job.answer(Err(Failure::Split));
+        }
+        let order = |a: &Job, b: &Job| {
+            let [one, other] = [a, b].map(|job| sharing.group(&job.request.parts[0].key));
+            a.route.cmp(&b.route).then_with(|| one.cmp(other))
+        };
+        jobs.sort_by(order);
+        let sizes: Vec<_> = jobs.chunk_by(|a, b| order(a, b).is_eq()).map(<[Job]>::len).collect();
         let mut jobs = jobs.into_iter();
         let calls = sizes.into_iter().map(|size| self.call(jobs.by_ref().take(size).collect()));
         try_join_all(calls).await.map(drop)
-    }
-
-    async fn probe(&self) -> Result<(), Failure> {
-        let mut answer = self.send(&Batch::probe(self.memory.recent_key()), false).await;
-        if let Err(Failure::Redirect { .. }) = answer {
-            answer = self.send(&Batch::probe(None), false).await;
-        }
-        match answer {
-            Err(failure) if failure.is_outage() => Err(failure),
-            _ => Ok(()),
-        }
     }
 
     async fn call(&self, mut jobs: Vec<Job>) -> Result<(), Failure> {
@@ -115,44 +141,44 @@ impl<'a> Session<'a> {
                 return Ok(());
             }
             Ok(Answer { outcomes: None, .. }) => Failure::TryAgain,
+            // The server has been given more shards since the survey.
+            Err(Failure::CrossSlot) => match Sharing::that_parts(job::keys(&jobs)) {
+                Some(sharing) => {
+                    self.grouping.narrow(sharing);
+                    Failure::TryAgain
+                }
+                None => Failure::CrossSlot,
+            },
             Err(failure) => failure,
         };
+        let key = jobs.first().map(|job| job.request.first_key());
         jobs.into_iter().for_each(|job| job.answer(Err(failure.clone())));
-        if failure.is_outage() { Err(failure) } else { Ok(()) }
+        Box::pin(self.checkup.weigh(&self.connection, failure, key, self.has_shards())).await
     }
 
     async fn send(&self, batch: &Batch<'_>, asking: bool) -> Result<Answer, Failure> {
         let sent = Instant::now();
         let reply = self.connection.run(&SCRIPT, &batch.keys, &batch.arguments, asking).await?;
         let answer = batch.read(&reply)?;
-        self.memory.note_answer(answer.server_time, sent);
+        self.memory.note_answer(answer.server_time, sent, self.has_shards());
         Ok(answer)
     }
+}
 
-    /// A Cluster node would serve the third of the subjects that happen to be its own.
-    async fn check_not_a_cluster(&self) -> Result<(), Failure> {
-        let script = "#!lua flags=no-writes,no-cluster\nreturn 1";
-        match self.connection.command("EVAL", vec![script.into(), 0.into()]).await {
-            Err(Failure::Refusal(reply)) if reply.contains("no-cluster") => {
-                Err(Failure::Setup(USE_CLUSTER_URL.into()))
-            }
-            reply => reply.map(drop),
+/// Fails with `Silence` once the time allowed is over. That time can grow meanwhile, since a later
+/// round can bring a request that will wait longer.
+async fn patiently<T>(
+    allowed: impl Fn() -> Duration,
+    calls: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    let (mut calls, sent, mut patience) = (pin!(calls), Instant::now(), Duration::ZERO);
+    while patience < allowed() {
+        patience = allowed();
+        if let Ok(result) = timeout_at(sent + patience, &mut calls).await {
+            return result;
         }
     }
-
-    /// Asks with INFO, which managed services allow where they forbid CONFIG.
-    async fn check_eviction(&self) -> Option<()> {
-        let info = self.connection.command("INFO", vec!["memory".into()]).await.ok()?;
-        let policy = connection::text(&info)?
-            .lines()
-            .find_map(|line| line.strip_prefix("maxmemory_policy:"))?;
-        if policy != "noeviction" {
-            tracing::warn!(
-                server = %self.connection.address(),
-                policy,
-                "Redis may evict counters when it is full, which refills limits; set maxmemory-policy to noeviction"
-            );
-        }
-        Some(())
-    }
+    // A timer that fires late shows that this process stalled, which is not Redis's fault.
+    let grace = (sent + patience).elapsed().min(patience).max(LEAST_GRACE);
+    timeout(grace, calls).await.unwrap_or(Err(Failure::Silence))
 }

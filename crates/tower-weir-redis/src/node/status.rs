@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::address::Address;
 use crate::connection::Connection;
-use crate::failure::Failure;
-use crate::settings::Address;
+use crate::failure::{Failure, IF_SILENT};
 
 const MOST_REASONS: usize = 8;
 const WARN_EVERY: Duration = Duration::from_secs(60);
@@ -22,6 +22,7 @@ pub(super) struct Status {
     down: AtomicBool,
     /// Set while one request may wait for a fresh attempt to connect.
     trial: AtomicBool,
+    lost_a_shard: AtomicBool,
     logged: Mutex<Logged>,
 }
 
@@ -38,6 +39,7 @@ impl Status {
             phase: watch::Sender::new(Phase::Starting),
             down: false.into(),
             trial: false.into(),
+            lost_a_shard: false.into(),
             logged: Mutex::default(),
         }
     }
@@ -53,7 +55,7 @@ impl Status {
     pub(super) fn last_failure(&self) -> Failure {
         match &*self.phase.borrow() {
             Phase::Down(failure) => failure.clone(),
-            _ => Failure::Connection("it was closed".into()),
+            _ => Failure::closed(),
         }
     }
 
@@ -75,10 +77,30 @@ impl Status {
         self.trial.store(allowed, Relaxed);
     }
 
-    pub(super) fn mark_up(&self, connection: Arc<Connection>) {
+    pub(super) fn has_lost_a_shard(&self) -> bool {
+        self.lost_a_shard.load(Relaxed)
+    }
+
+    /// Takes why a proxy refuses some subjects, or `None` once it serves all.
+    pub(super) fn note_lost_shard(&self, cause: Option<&Failure>) {
+        match (self.lost_a_shard.swap(cause.is_some(), Relaxed), cause) {
+            (false, Some(cause)) => tracing::error!(
+                server = %self.address,
+                %cause,
+                "a Redis behind this proxy is unavailable; only requests with a subject on it fail"
+            ),
+            (true, None) => {
+                tracing::info!(server = %self.address, "every Redis behind this proxy is available again");
+            }
+            _ => {}
+        }
+    }
+
+    /// The server of an idle app may close its connection, which costs no request.
+    pub(super) fn mark_up(&self, connection: Arc<Connection>, is_idle: bool) {
         let was = self.phase.send_replace(Phase::Up(connection));
         self.down.store(false, Relaxed);
-        if let Phase::Up(_) = was {
+        if matches!(was, Phase::Up(_)) && !is_idle {
             self.warn_of_trouble("the connection was lost, and has been made again");
         }
     }
@@ -90,10 +112,13 @@ impl Status {
     }
 
     pub(super) fn mark_down(&self, failure: &Failure) {
-        self.phase.send_replace(Phase::Down(failure.clone()));
+        let was = self.phase.send_replace(Phase::Down(failure.clone()));
         self.down.store(true, Relaxed);
+        self.lost_a_shard.store(false, Relaxed);
         if self.logged.lock().is_news(failure) {
-            tracing::error!(server = %self.address, cause = %failure, "Redis is unavailable");
+            let never_answered = matches!((was, failure), (Phase::Starting, Failure::Silence));
+            let advice = never_answered.then_some(IF_SILENT);
+            tracing::error!(server = %self.address, cause = %failure, advice, "Redis is unavailable");
         }
     }
 
