@@ -119,7 +119,7 @@ fn a_mistyped_field_or_value_gets_its_spelling() {
         ("key: users", "key", "write actor, user"),
         ("key: user, route", "key", "[user, route]"),
         ("key: 'header:x y'", "key", "not a header name"),
-        ("key: 'custom:region'", "key", "LimiterBuilder::key_part"),
+        ("key: 'custom:region' #!\nmatch: /a", "key", "LimiterBuilder::key_part"),
         ("on_missing: allow", "on_missing", "deny, ip, skip"),
         ("algorithm: leaky", "algorithm", "`token-bucket`"),
         ("cost: 1.5", "cost", "whole number"),

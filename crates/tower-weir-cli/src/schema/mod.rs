@@ -1,4 +1,6 @@
-//! `weir schema`: the JSON Schemas beside this file.
+//! `weir schema`: the JSON Schemas beside this file, and the refusals as OpenAPI.
+
+mod openapi;
 
 use std::process::ExitCode;
 
@@ -11,12 +13,17 @@ use crate::output;
 ///
 /// The schemas are of draft 2020-12. The policy's is for editors, and takes the documented
 /// spelling of each field; `weir check` is the judge of whether a policy loads.
+///
+/// `openapi` prints an OpenAPI 3.1 document that has only components. Merge them into the app's own,
+/// and give each limited operation the responses `RateLimited` (429) and `RateLimitUnavailable`
+/// (503). For a `response.body` other than `contract`, add its name: `RateLimitedProblem`.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   weir schema policy > limits.schema.json
-  weir schema audit")]
+  weir schema audit
+  weir schema openapi > rate-limits.openapi.json")]
 pub(crate) struct Args {
-    /// Only this one [default: all three, under $defs]
+    /// Only this one [default: the three JSON Schemas, under $defs]
     of: Option<Document>,
 }
 
@@ -28,21 +35,20 @@ enum Document {
     Body,
     /// An audit event
     Audit,
+    /// The 429 and 503 responses, with their bodies and headers, as OpenAPI components
+    Openapi,
 }
 
-impl Document {
-    fn name_and_schema(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Policy => ("policy", include_str!("policy.json")),
-            Self::Body => ("body", include_str!("body.json")),
-            Self::Audit => ("audit", include_str!("audit.json")),
-        }
-    }
-}
+const POLICY: &str = include_str!("policy.json");
+const BODY: &str = include_str!("body.json");
+const AUDIT: &str = include_str!("audit.json");
 
 pub(crate) fn run(Args { of }: Args) -> anyhow::Result<ExitCode> {
     match of {
-        Some(document) => output::print(document.name_and_schema().1)?,
+        Some(Document::Policy) => output::print(POLICY)?,
+        Some(Document::Body) => output::print(BODY)?,
+        Some(Document::Audit) => output::print(AUDIT)?,
+        Some(Document::Openapi) => output::print(&format!("{:#}\n", openapi::document(BODY)?))?,
         None => output::print(&format!("{:#}\n", all()?))?,
     }
     Ok(ExitCode::SUCCESS)
@@ -51,8 +57,7 @@ pub(crate) fn run(Args { of }: Args) -> anyhow::Result<ExitCode> {
 /// The three share one `$defs`, so no two of them may use one name there.
 fn all() -> serde_json::Result<Value> {
     let (mut definitions, mut choices, mut draft) = (Map::new(), Vec::new(), None);
-    for document in Document::value_variants() {
-        let (name, text) = document.name_and_schema();
+    for (name, text) in [("policy", POLICY), ("body", BODY), ("audit", AUDIT)] {
         let mut schema: Map<_, _> = serde_json::from_str(text)?;
         draft = schema.remove("$schema");
         if let Some(Value::Object(own)) = schema.remove("$defs") {

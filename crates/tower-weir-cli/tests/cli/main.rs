@@ -3,6 +3,7 @@
 mod check;
 mod check_redis;
 mod command;
+mod components;
 mod counters;
 mod explain;
 mod observability;

@@ -1,6 +1,9 @@
 //! What the limiter decided: the value that asking the store gives, and that every later step reads.
 
+#[cfg(feature = "axum")]
+mod deferred;
 mod refusal;
+mod result;
 mod rule_decision;
 mod status;
 
@@ -8,6 +11,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+#[cfg(feature = "axum")]
+pub(crate) use deferred::DeferredResponse;
 pub(crate) use refusal::Exceeded;
 pub use refusal::{Reason, Refusal};
 pub(crate) use rule_decision::{RuleDecision, StoreAnswer};

@@ -35,7 +35,8 @@ impl fmt::Display for Reason {
     }
 }
 
-/// Why a request was refused, and what to tell the caller.
+/// Why a request was refused, and what to tell the caller. An Axum handler can return it: see
+/// [`Decision::into_result`](super::Decision::into_result).
 #[derive(Clone, Debug)]
 pub struct Refusal {
     reason: Reason,
@@ -47,6 +48,9 @@ pub struct Refusal {
     pub(crate) body: BodyFormat,
     /// The name of every limit that denied.
     pub(crate) violated: Vec<String>,
+    /// Set on the refusal of a direct call.
+    #[cfg(feature = "axum")]
+    pub(crate) response: Option<super::DeferredResponse>,
 }
 
 /// The figures of a limit or ban that denied.
@@ -116,7 +120,24 @@ impl Refusal {
             message,
             body: decided.plan.rule().body,
             violated: Vec::new(),
+            #[cfg(feature = "axum")]
+            response: None,
         })
+    }
+
+    /// For the response to an error, which knows neither its rule nor the rule's body format.
+    #[cfg(feature = "axum")]
+    pub(crate) fn without_rule(reason: Reason) -> Self {
+        Self {
+            reason,
+            rule: String::new(),
+            subject: String::new(),
+            exceeded: None,
+            message: None,
+            body: BodyFormat::Contract,
+            violated: Vec::new(),
+            response: None,
+        }
     }
 
     /// Whether this says more about when to come back than `other` does.

@@ -61,7 +61,7 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the policy has no such rule.
+    /// If the policy has no such rule, or a `custom:` part of its key has no function.
     pub fn axum_rule(&self, name: &str) -> Result<AxumLayer, PolicyError> {
         self.rule(name).map(AxumLayer)
     }

@@ -101,7 +101,7 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the policy has no such rule.
+    /// If the policy has no such rule, or a `custom:` part of its key has no function.
     pub fn rule(&self, name: &str) -> Result<RateLimitLayer, PolicyError> {
         Ok(RateLimitLayer(Arc::new(Placement {
             limiter: self.clone(),

@@ -8,7 +8,7 @@ use tower_weir_core::{Action, StoreError};
 use crate::attempt::Attempt;
 use crate::identity::address;
 use crate::policy::KeyPart;
-use crate::{Caller, RequestHead};
+use crate::{Caller, Refusal, RequestHead};
 
 /// A use of one or more rules by a job, a GraphQL resolver or a socket message. It shares
 /// counters with requests that have the same key.
@@ -76,6 +76,9 @@ impl<'a> Call<'a> {
     /// Gives the value of a key part that would come from a request: `route`, `param`, `query`,
     /// `header`, `claim`, `custom`, or the other party of a `pair`. A `user`, `client`, `org` or
     /// `ip` goes into the caller; an `ip` loses any port, and is absent if it is no address.
+    ///
+    /// A `custom` part needs no [function](crate::LimiterBuilder::key_part) if its rule has no
+    /// `match` and no layer attached.
     pub fn with_part(mut self, part: KeyPart, value: impl Into<String>) -> Self {
         let (value, caller) = (value.into(), Caller::new());
         let caller = match part {
@@ -131,7 +134,7 @@ impl fmt::Debug for Call<'_> {
     }
 }
 
-/// Why a [`Call`] could not be carried out. A refusal is no error: it is in the decision.
+/// Why a [`Call`] could not be carried out. An Axum handler can return it; its text is for logs.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CallError {
@@ -154,4 +157,14 @@ pub enum CallError {
     /// The store or a resolver failed.
     #[error(transparent)]
     Store(StoreError),
+    /// What `?` makes of a refusal from [`into_result`](crate::Decision::into_result). The limiter's
+    /// own methods never fail with it: their refusals are in the decision.
+    #[error(transparent)]
+    Refused(Box<Refusal>),
+}
+
+impl From<Refusal> for CallError {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(Box::new(refusal))
+    }
 }

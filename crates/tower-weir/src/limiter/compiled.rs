@@ -32,14 +32,8 @@ impl CompiledPolicy {
         previous: Option<&Self>,
     ) -> Result<Self, PolicyError> {
         let (settings, rules) = (&policy.settings, policy.rules());
-        for (position, rule) in rules.iter().enumerate() {
-            if let Some(name) = rule.key.iter().find_map(|part| wiring.unregistered(part)) {
-                let fix = format_args!(
-                    "no function is registered for `custom:{name}`; call `LimiterBuilder::key_part({name:?}, ..)`"
-                );
-                let field = format!("rules[{position}].key");
-                return Err(policy.origin.locate(Problem::new(field, fix)));
-            }
+        for (position, _) in rules.iter().enumerate().filter(|(_, rule)| !rule.matches.is_empty()) {
+            wiring.check_custom_parts(&policy, position)?;
         }
         let cost_of = |rule: &Rule| wiring.costs.get(&rule.name.to_ascii_lowercase()).cloned();
         let (sources, old_identifier) = (&wiring.sources, previous.map(|old| &old.identifier));

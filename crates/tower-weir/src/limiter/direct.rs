@@ -103,6 +103,9 @@ impl Limiter {
             }
         }
         let attempt = call.attempt(action);
-        Ok(policy.finish(&attempt, &matches, policy.start(&attempt, &matches)).await)
+        let decision = policy.finish(&attempt, &matches, policy.start(&attempt, &matches)).await;
+        #[cfg(feature = "axum")]
+        let decision = super::handler::with_deferred_response(decision, call.head, &policy.wiring);
+        Ok(decision)
     }
 }

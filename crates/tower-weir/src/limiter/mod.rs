@@ -6,6 +6,8 @@ mod compiled;
 mod direct;
 mod explain;
 mod flow;
+#[cfg(feature = "axum")]
+mod handler;
 mod in_force;
 mod reload;
 #[cfg(feature = "axum")]

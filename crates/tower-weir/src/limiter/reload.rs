@@ -13,9 +13,9 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the policy lacks a rule that a layer is attached to, or for any reason that
-    /// [`build`](crate::LimiterBuilder::build) has. The old policy stays in force, and the failure is
-    /// logged and measured.
+    /// If a rule that a layer is attached to is gone or has a `custom:` part with no function, or for
+    /// any reason that [`build`](crate::LimiterBuilder::build) has. The old policy stays in force, and
+    /// the failure is logged and measured.
     pub fn reload(&self, policy: Policy) -> Result<(), PolicyError> {
         self.replace(Ok(policy))
     }
@@ -41,9 +41,8 @@ impl Limiter {
     pub(super) fn install(&self, policy: Policy) -> Result<(), PolicyError> {
         let attached = self.0.attached.lock();
         let compiled = CompiledPolicy::new(policy, &self.0.wiring, Some(&self.0.policy.get()))?;
-        let mut needed = attached.iter().filter_map(Weak::upgrade);
-        if let Some(rule) = needed.find(|rule| compiled.position(rule).is_none()) {
-            return Err(compiled.lacks(&rule, "a layer is attached to"));
+        for rule in attached.iter().filter_map(Weak::upgrade) {
+            check_attachable(&compiled, &rule, "a layer is attached to")?;
         }
         let rules = compiled.policy.rules().len();
         self.0.policy.set(compiled);
@@ -60,13 +59,16 @@ impl Limiter {
     /// Keeps a rule from being reloaded away for as long as the returned name is held.
     pub(crate) fn attach(&self, rule: &str) -> Result<Arc<str>, PolicyError> {
         let mut attached = self.0.attached.lock();
-        let compiled = self.0.policy.get();
-        compiled
-            .position(rule)
-            .ok_or_else(|| compiled.lacks(rule, "the code attaches a layer to"))?;
+        check_attachable(&self.0.policy.get(), rule, "the code attaches a layer to")?;
         let name = Arc::from(rule.to_ascii_lowercase());
         attached.retain(|name| name.strong_count() > 0);
         attached.push(Arc::downgrade(&name));
         Ok(name)
     }
+}
+
+/// `role` ends the sentence "there is no rule named …, which".
+fn check_attachable(compiled: &CompiledPolicy, rule: &str, role: &str) -> Result<(), PolicyError> {
+    let position = compiled.position(rule).ok_or_else(|| compiled.lacks(rule, role))?;
+    compiled.wiring.check_custom_parts(&compiled.policy, position as usize)
 }

@@ -1,8 +1,8 @@
 //! What is limited, for whom, and by how much.
 //!
-//! A [`Policy`] comes from a file or from the builder, whose methods are named after the file's
-//! fields. Both are checked by the same code. The builder's methods never fail: the first mistake
-//! comes out of [`PolicyBuilder::build`].
+//! A [`Policy`] comes from a file, through serde, or from the builder, whose methods are named after
+//! the file's fields. All are checked by the same code. The builder's methods never fail: the first
+//! mistake comes out of [`PolicyBuilder::build`].
 //!
 //! ```
 //! use tower_weir::policy::{KeyPart, Policy, Rule};
@@ -27,7 +27,6 @@ mod choices;
 mod client_ip;
 mod error;
 mod exceptions;
-#[cfg(feature = "yaml")]
 pub(crate) mod file;
 mod identity;
 mod key_part;

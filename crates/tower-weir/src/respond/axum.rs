@@ -1,11 +1,13 @@
-//! A decision as an Axum extractor and response part.
+//! A decision as an Axum extractor and response part, and a refusal as a response.
 
 use std::convert::Infallible;
 
+use axum::body::Body;
 use axum::extract::FromRequestParts;
-use axum::response::{IntoResponseParts, ResponseParts};
+use axum::response::{IntoResponse, IntoResponseParts, Response, ResponseParts};
 use http::request::Parts;
 
+use crate::decision::DeferredResponse;
 use crate::{Decision, Refusal};
 
 /// Where no rule applied it is an empty decision, which allows and has no limits.
@@ -35,5 +37,17 @@ impl IntoResponseParts for Decision {
         whole.write_headers(parts.headers_mut());
         parts.extensions_mut().insert(whole);
         Ok(parts)
+    }
+}
+
+/// The refusal of a direct call becomes the response that the layer would send, with the limit
+/// headers. The [renderer](crate::LimiterBuilder::renderer) and gRPC's form depend on the request,
+/// so they serve only a call that was [given one](crate::Call::with_request).
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        match self.response.as_ref().and_then(DeferredResponse::make) {
+            Some(response) => response.map(Body::from),
+            None => self.to_response().map(Body::from),
+        }
     }
 }
