@@ -42,7 +42,7 @@ impl Sharing {
     }
 
     /// The widest sharing under which these keys would not all be in one call.
-    pub(crate) fn that_parts<'a>(keys: impl Iterator<Item = &'a [u8]> + Clone) -> Option<Self> {
+    pub(crate) fn that_parts<'a>(keys: &(impl Iterator<Item = &'a [u8]> + Clone)) -> Option<Self> {
         [Self::OneSubject, Self::OneKey].into_iter().find(|sharing| {
             let mut groups = keys.clone().map(|key| sharing.group(key));
             groups.next().is_some_and(|first| groups.any(|group| group != first))

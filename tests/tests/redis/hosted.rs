@@ -15,6 +15,8 @@ use crate::conformance::conforms;
 use crate::sharded::{FIVE, passed_of_a_crowd};
 use crate::support::{connect, documented_acl, limiter, policy_text, refusal};
 
+type Service = fn(&[String]) -> Verdict;
+
 fn is_admin(command: &[String]) -> bool {
     matches!(&*command[0], "CLIENT" | "INFO" | "CLUSTER" | "SCRIPT" | "CONFIG" | "HELLO")
 }
@@ -101,7 +103,7 @@ async fn a_cluster_of_one_shard_is_served_by_its_plain_url() {
 
 #[tokio::test]
 async fn each_imitated_service_conforms_and_is_exact_with_no_log_line() {
-    let services: [fn(&[String]) -> Verdict; 3] = [one_endpoint, serverless, no_first_line];
+    let services: [Service; 3] = [one_endpoint, serverless, no_first_line];
     for service in services {
         let (redis, logs) = (Redis::start(), Logs::capture());
         let front = Front::start(&[&redis], service);
@@ -161,7 +163,7 @@ async fn one_lost_connection_does_not_make_a_plain_server_a_proxy() {
 
 #[tokio::test]
 async fn the_least_acl_under_any_namespace_serves_with_no_log_line() {
-    let services: [(fn(&[String]) -> Verdict, _); 3] =
+    let services: [(Service, _); 3] =
         [(|_| Verdict::Pass(0), true), (serverless, false), (no_first_line, true)];
     for (service, keeps_batches) in services {
         let redis = Redis::start_with_acl(&documented_acl("Always").replace("weir", "shop"));
@@ -184,7 +186,7 @@ async fn a_user_who_may_not_write_trial_keys_is_served_and_told_once() {
 
 #[tokio::test]
 async fn a_full_service_is_one_outage_that_names_the_cause() {
-    let services: [fn(&[String]) -> Verdict; 2] = [serverless, no_first_line];
+    let services: [Service; 2] = [serverless, no_first_line];
     for service in services {
         let (redis, logs) = (Redis::start(), Logs::capture());
         let front = Front::start(&[&redis], service);
@@ -201,7 +203,7 @@ async fn a_full_service_is_one_outage_that_names_the_cause() {
 
 #[tokio::test]
 async fn a_cluster_node_behind_a_service_s_plain_url_names_the_fix() {
-    let services: [fn(&[String]) -> Verdict; 2] = [serverless, no_first_line];
+    let services: [Service; 2] = [serverless, no_first_line];
     let cluster = Cluster::start();
     for service in services {
         let (front, logs) = (Front::start(&[&cluster.nodes()[0]], service), Logs::capture());

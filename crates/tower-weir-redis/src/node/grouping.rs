@@ -35,7 +35,7 @@ impl Grouping {
     /// time, each with one key, never needs one.
     pub(super) fn for_jobs(&self, jobs: &[Job]) -> Option<Sharing> {
         let _no_survey_is_ahead = self.turn.try_lock().ok()?;
-        let has_one_key = || Sharing::that_parts(job::keys(jobs)).is_none();
+        let has_one_key = || Sharing::that_parts(&job::keys(jobs)).is_none();
         self.known().or_else(|| has_one_key().then_some(Sharing::OneKey))
     }
 

@@ -89,7 +89,7 @@ impl<'a> Session<'a> {
                 }
             };
             let may_share = sharing == Sharing::AnyKeys
-                || Sharing::that_parts(job::keys(&jobs)).is_none_or(|parting| parting < sharing);
+                || Sharing::that_parts(&job::keys(&jobs)).is_none_or(|parting| parting < sharing);
             if may_share && rest.iter().all(|job| job.route == first.route) {
                 self.call(jobs).await
             } else {
@@ -142,7 +142,7 @@ impl<'a> Session<'a> {
             }
             Ok(Answer { outcomes: None, .. }) => Failure::TryAgain,
             // The server has been given more shards since the survey.
-            Err(Failure::CrossSlot) => match Sharing::that_parts(job::keys(&jobs)) {
+            Err(Failure::CrossSlot) => match Sharing::that_parts(&job::keys(&jobs)) {
                 Some(sharing) => {
                     self.grouping.narrow(sharing);
                     Failure::TryAgain
