@@ -12,6 +12,7 @@ pages! {
     architecture: "docs/architecture.md",
     audit: "docs/audit.md",
     code: "docs/code.md",
+    edge: "docs/edge.md",
     identity: "docs/identity.md",
     operating: "docs/operating.md",
     performance: "docs/performance.md",

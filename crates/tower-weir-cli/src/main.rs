@@ -6,6 +6,7 @@ mod check;
 mod completions;
 mod counters;
 mod explain;
+mod export;
 mod output;
 mod replay;
 mod sandbox;
@@ -40,6 +41,7 @@ enum Command {
     Usage(counters::UsageArgs),
     Reset(counters::ResetArgs),
     Top(top::Args),
+    Export(export::Args),
     Schema(schema::Args),
     Completions(completions::Args),
 }
@@ -61,6 +63,7 @@ fn main() -> ExitCode {
         Command::Usage(args) => counters::usage(args),
         Command::Reset(args) => counters::reset(args),
         Command::Top(args) => top::run(args),
+        Command::Export(args) => export::run(&args),
         Command::Schema(args) => schema::run(args),
         Command::Completions(args) => completions::run(args, Cli::command()),
     };

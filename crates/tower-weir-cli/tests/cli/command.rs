@@ -5,8 +5,18 @@ use std::process::Command;
 use crate::support::{Folder, Ran};
 
 const POLICY: &str = "rules: [{name: all, match: '*', limit: 5/minute}]";
-const COMMANDS: [&str; 9] =
-    ["try", "replay", "check", "explain", "usage", "reset", "top", "schema", "completions"];
+const COMMANDS: [&str; 10] = [
+    "try",
+    "replay",
+    "check",
+    "explain",
+    "usage",
+    "reset",
+    "top",
+    "export",
+    "schema",
+    "completions",
+];
 
 #[test]
 fn each_help_has_examples_that_use_only_its_own_flags() {
@@ -87,7 +97,7 @@ fn bash_completes_subcommands_and_flags() {
         );
         Ran::of(Command::new("bash").arg("-c").arg(line).arg(&script)).ok()
     };
-    assert_eq!(complete("weir ex", "weir", "ex"), "explain\n");
+    assert_eq!(complete("weir ex", "weir", "ex"), "explain export\n");
     assert_eq!(complete("weir check --op", "check", "--op"), "--openapi\n");
     for shell in ["zsh", "fish", "powershell", "elvish"] {
         assert!(folder.run(&format!("completions {shell}")).ok().contains("audit-stream"));

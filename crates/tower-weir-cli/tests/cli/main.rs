@@ -6,6 +6,7 @@ mod command;
 mod components;
 mod counters;
 mod explain;
+mod export;
 mod observability;
 mod openapi;
 mod reload;
