@@ -7,10 +7,10 @@ mod sections;
 
 use std::process::ExitCode;
 
-use sections::{comparison, identity, memory, redis, scale, server};
+use sections::{comparison, identity, memory, places, redis, scale, server};
 use weir_bench::workload::WORKLOADS;
 
-const SECTIONS: [(&str, fn()); 13] = [
+const SECTIONS: [(&str, fn()); 14] = [
     ("memory", comparison::every_workload),
     ("traffic", comparison::variations),
     ("rules", memory::many_rules),
@@ -23,6 +23,7 @@ const SECTIONS: [(&str, fn()); 13] = [
     ("flood", redis::flood),
     ("algorithms", redis::algorithms),
     ("cluster", redis::cluster),
+    ("places", places::open_streams),
     ("server", server::under_wrk),
 ];
 

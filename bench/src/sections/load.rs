@@ -47,7 +47,7 @@ pub struct Run {
 
 impl Load<'_> {
     pub fn run(&self, service: &(impl Contender + 'static)) -> Run {
-        let (before, started) = (self.totals(), Instant::now());
+        let (before, started) = (totals(self.servers), Instant::now());
         let Self { subjects, length, status, .. } = *self;
         let sent = Arc::new(AtomicU32::new(0));
         self.runtime.block_on(async {
@@ -67,23 +67,24 @@ impl Load<'_> {
             }
             callers.join_all().await;
         });
-        let (seconds, after) = (started.elapsed().as_secs_f64(), self.totals());
+        let (seconds, after) = (started.elapsed().as_secs_f64(), totals(self.servers));
         let [cpu_seconds, bytes, script_calls] =
             [0, 1, 2].map(|index| after[index] - before[index]);
         Run { decisions: sent.load(Relaxed).into(), seconds, cpu_seconds, bytes, script_calls }
     }
+}
 
-    fn totals(&self) -> [f64; 3] {
-        let mut totals = [0.0; 3];
-        for server in self.servers {
-            let info = server.info("default");
-            let field = |name: &str| info[name].parse::<f64>().expect("a number");
-            totals[0] += field("used_cpu_sys") + field("used_cpu_user");
-            totals[1] += field("total_net_input_bytes") + field("total_net_output_bytes");
-            totals[2] += (server.calls("evalsha") + server.calls("eval")) as f64;
-        }
-        totals
+/// Seconds of CPU, bytes and script calls so far, on all these servers together.
+pub fn totals(servers: &[&Redis]) -> [f64; 3] {
+    let mut totals = [0.0; 3];
+    for server in servers {
+        let info = server.info("default");
+        let field = |name: &str| info[name].parse::<f64>().expect("a number");
+        totals[0] += field("used_cpu_sys") + field("used_cpu_user");
+        totals[1] += field("total_net_input_bytes") + field("total_net_output_bytes");
+        totals[2] += (server.calls("evalsha") + server.calls("eval")) as f64;
     }
+    totals
 }
 
 pub fn rate(runs: &[Run]) -> Samples {

@@ -6,28 +6,45 @@ use bytes::{Buf, Bytes};
 use foldhash::{HashMap, HashMapExt};
 use tower_weir_core::{Outcome, Timestamp};
 
+use crate::claim::Source;
 use crate::connection::Script;
 use crate::failure::Failure;
 use crate::frame::{self, Frame};
-use crate::replay::{read_state, replay};
-use crate::request::{Plan, Request};
+use crate::replay::{read_state, replay, replay_with_places};
+use crate::request::{Part, Plan, Request};
 use crate::wire::{Times, Wire};
 
-pub(crate) static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(concat!(
-        // With this line Redis refuses the whole script when it is full or read-only.
-        "#!lua\n",
-        include_str!("lua/start.lua"),
-        include_str!("lua/windows.lua"),
-        include_str!("lua/lone.lua"),
-        // Lua makes every function anew at each call, so these are made only when one is needed.
-        "local function load_general()\n",
-        include_str!("lua/counter.lua"),
-        include_str!("lua/state.lua"),
-        include_str!("lua/general.lua"),
-        "end\n",
-        include_str!("lua/batch.lua"),
-    ))
+/// The script, with these pieces before its general way, as the end of that, and after it.
+macro_rules! script {
+    ($before:expr, $ending:expr, $after:expr) => {
+        Script::new(concat!(
+            // With this line Redis refuses the whole script when it is full or read-only.
+            "#!lua\n",
+            include_str!("lua/start.lua"),
+            include_str!("lua/windows.lua"),
+            include_str!("lua/lone.lua"),
+            $before,
+            // Lua makes every function anew at each call, so these are made only when one is needed.
+            "local function load_general()\n",
+            include_str!("lua/counter.lua"),
+            include_str!("lua/state.lua"),
+            include_str!("lua/general.lua"),
+            $ending,
+            "end\n",
+            $after,
+            include_str!("lua/batch.lua"),
+        ))
+    };
+}
+
+pub(crate) static SCRIPT: LazyLock<Script> =
+    LazyLock::new(|| script!("", "return carry_out\n", ""));
+static SCRIPT_WITH_PLACES: LazyLock<Script> = LazyLock::new(|| {
+    script!(
+        include_str!("lua/lease.lua"),
+        include_str!("lua/places.lua"),
+        include_str!("lua/renewals.lua")
+    )
 });
 
 pub(crate) struct Batch<'a> {
@@ -35,6 +52,8 @@ pub(crate) struct Batch<'a> {
     pub(crate) keys: Vec<Bytes>,
     /// For each part of each request in turn, where its key is in `keys`.
     key_of_part: Vec<usize>,
+    /// The same for the claims that have a key, renewals apart.
+    key_of_claim: Vec<usize>,
     pub(crate) arguments: [Bytes; 1],
     times: Times,
 }
@@ -63,11 +82,12 @@ impl<'a> Batch<'a> {
         let (first, count) = (requests[0], requests.len());
         let mut wire = Wire::new(times, count as u16, 1);
         let plan = wire.plan(&first.parts[0].plan);
-        wire.operation(first, count);
+        wire.operation(first, count, false);
         wire.entry(0, plan);
         Self {
             keys: vec![first.first_key()],
             key_of_part: vec![0; count],
+            key_of_claim: Vec::new(),
             arguments: [wire.finish()],
             requests,
             times,
@@ -81,14 +101,18 @@ impl<'a> Batch<'a> {
         let mut known_plans: HashMap<&Plan, u32> = HashMap::new();
         let mut wire = Wire::new(times, 0, requests.len());
         let mut last_plan: Option<(&Plan, u32)> = None;
-        for run in requests.chunk_by(|a, b| a == b) {
-            let request = run[0];
-            wire.operation(request, run.len());
+        let mut key_of_claim = Vec::new();
+        let mut position_of = |key: &'a [u8]| {
+            *known_keys.entry(key).or_insert_with(|| {
+                keys.push(Bytes::copy_from_slice(key));
+                keys.len() - 1
+            })
+        };
+        for run in requests.chunk_by(|a, b| a == b && !a.meets_places()) {
+            let (request, meets_places) = (run[0], run[0].meets_places());
+            wire.operation(request, run.len(), meets_places);
             for part in &request.parts {
-                let key = *known_keys.entry(&part.key).or_insert_with(|| {
-                    keys.push(Bytes::copy_from_slice(&part.key));
-                    keys.len() - 1
-                });
+                let key = position_of(&part.key);
                 let plan = match last_plan {
                     Some((plan, position)) if *plan == part.plan => position,
                     _ => *known_plans.entry(&part.plan).or_insert_with(|| wire.plan(&part.plan)),
@@ -96,11 +120,17 @@ impl<'a> Batch<'a> {
                 last_plan = Some((&part.plan, plan));
                 key_of_part.push(key);
                 wire.entry(key, plan);
+                if meets_places {
+                    let key =
+                        part.claim.as_ref().and_then(|claim| claim.key()).map(&mut position_of);
+                    key_of_claim.extend(key.filter(|_| !request.is_renewal()));
+                    wire.claim(key, part);
+                }
             }
             let own = key_of_part.len() - request.parts.len()..key_of_part.len();
             run[1..].iter().for_each(|_| key_of_part.extend_from_within(own.clone()));
         }
-        Self { requests, keys, key_of_part, arguments: [wire.finish()], times }
+        Self { requests, keys, key_of_part, key_of_claim, arguments: [wire.finish()], times }
     }
 
     /// A call that changes nothing, but fails for whatever reason a real one on `key` would.
@@ -108,11 +138,17 @@ impl<'a> Batch<'a> {
         Self { keys: key.into_iter().collect(), ..Self::new(Vec::new(), Times::default()) }
     }
 
+    pub(crate) fn script(&self) -> &'static Script {
+        let meets_places = self.requests.iter().any(|request| request.meets_places());
+        if meets_places { &SCRIPT_WITH_PLACES } else { &SCRIPT }
+    }
+
     pub(crate) fn read(&self, reply: &Frame) -> Result<Answer, Failure> {
         self.try_read(reply).ok_or_else(Failure::unexpected_reply)
     }
 
     fn try_read(&self, reply: &Frame) -> Option<Answer> {
+        let mut place_reports = Vec::new();
         let (server_time, mut states, denied) = if let Some(lone) = frame::bytes(reply) {
             let (mut time, found) = lone.split_at_checked(7)?;
             (
@@ -128,11 +164,12 @@ impl<'a> Batch<'a> {
                         outcomes: None,
                     });
                 }
-                [time, found, denied] => (
-                    frame::number(time)?,
-                    frame::items(found)?.iter().map(frame::bytes).map(read_state).collect(),
-                    frame::items(denied)?,
-                ),
+                [time, found, denied] => {
+                    let found = frame::items(found)?;
+                    place_reports = self.place_reports(found)?;
+                    let states = found.iter().map(frame::bytes).map(read_state).collect();
+                    (frame::number(time)?, states, frame::items(denied)?)
+                }
                 _ => return None,
             }
         };
@@ -144,14 +181,38 @@ impl<'a> Batch<'a> {
 
         let now = self.times.now.unwrap_or(server_time);
         let mut keys = self.key_of_part.as_slice();
+        let mut place_reports = place_reports.into_iter();
         let mut outcomes = Vec::with_capacity(self.requests.len());
         for (request, number) in self.requests.iter().zip(1..) {
             let own_keys = keys.split_off(..request.parts.len())?;
             let was_denied = denied.next_if_eq(&Some(number)).is_some();
-            outcomes.push(
-                replay(request, own_keys, &mut states, now, was_denied).map_err(Failure::Request),
-            );
+            let outcome = if request.is_renewal() {
+                Ok(Outcome::new(now, []))
+            } else if request.meets_places() {
+                let report = |part: &Part| match part.claim.as_ref()?.source {
+                    Source::Key(_) => place_reports.next(),
+                    Source::Counted(count) => count.try_into().ok(),
+                };
+                let reports: Vec<_> = request.parts.iter().map(report).collect();
+                replay_with_places(request, own_keys, &reports, &mut states, now, was_denied)
+            } else {
+                replay(request, own_keys, &mut states, now, was_denied)
+            };
+            outcomes.push(outcome.map_err(Failure::Request));
         }
         Some(Answer { server_time, outcomes: Some(outcomes) })
+    }
+
+    /// What each claim that has a key met there, in order.
+    fn place_reports(&self, found: &[Frame]) -> Option<Vec<i64>> {
+        let mut read = vec![0; if self.key_of_claim.is_empty() { 0 } else { self.keys.len() }];
+        let next = |&key: &usize| {
+            read[key] += 1;
+            match frame::items(found.get(key)?)?.get(read[key] - 1)? {
+                Frame::Integer(report) => Some(*report),
+                _ => None,
+            }
+        };
+        self.key_of_claim.iter().map(next).collect()
     }
 }

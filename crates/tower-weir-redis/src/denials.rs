@@ -145,7 +145,11 @@ fn lasts_until(request: &Request, outcome: &Outcome) -> Option<Timestamp> {
     }
     let mut until = Timestamp::from_micros(u64::MAX);
     for (part, verdict) in request.parts.iter().zip(outcome.verdicts()) {
-        if counts_towards_a_ban(part, verdict) || verdict.is_charged() {
+        // A place can come free at any moment, in any process.
+        let mut usages = part.plan.limits.iter().zip(verdict.usages());
+        let lacks_a_place =
+            usages.any(|(limit, usage)| limit.is_in_flight() && usage.retry_at().is_some());
+        if lacks_a_place || counts_towards_a_ban(part, verdict) || verdict.is_charged() {
             return None;
         }
         let ends = verdict

@@ -86,6 +86,10 @@ impl Failure {
         Self::Refusal(format!("something unexpected; {NEEDS}"))
     }
 
+    pub(crate) fn shutting_down() -> Self {
+        Self::Connection("the runtime is shutting down".into())
+    }
+
     pub(crate) fn closed() -> Self {
         Self::Connection("it was closed".into())
     }

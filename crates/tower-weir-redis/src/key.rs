@@ -1,6 +1,7 @@
 //! The key layout: `NAMESPACE:{SUBJECT}:RULE`, whose value is an encoded `State`.
 //!
-//! The braces are a Cluster hash tag, so all of a subject's keys share a slot.
+//! The braces are a Cluster hash tag, so all of a subject's keys share a slot. Places in flight
+//! are at the same key with `~p` added.
 
 use bytes::Bytes;
 use smallvec::SmallVec;
@@ -22,6 +23,11 @@ pub(crate) fn of(entry: &Entry<'_>) -> Key {
     key.push(b':');
     push_escaped(&mut key, rule.as_bytes());
     key
+}
+
+/// The key of the places that go with these counters. No name is escaped to `~p`.
+pub(crate) fn of_places(counters: &[u8]) -> Key {
+    counters.iter().chain(b"~p").copied().collect()
 }
 
 /// With no brace left in a name, it can neither move the hash tag nor spell another's key.

@@ -17,7 +17,8 @@
 // The way of an operation:
 //
 //   store      turns it into a `request`, and asks `denials` whether it need go further
-//   spread     splits it, if no one call may hold all its keys
+//   places     notes the places in flight that it takes or frees, and renews those that are held
+//   delivery   sees it through, with `spread` and `halves` if no one call may hold all its keys
 //   router     picks the `node`, from what `discovery` last learnt, and follows redirects
 //   node       gathers waiting requests into a `batch`, as far as `sharing` allows, and keeps
 //              track of the server's health with a `probe`
@@ -28,16 +29,21 @@
 mod activity;
 mod address;
 mod batch;
+mod calendar;
 mod check;
+mod claim;
 mod connection;
+mod delivery;
 mod denials;
 mod discovery;
 mod error;
 mod failure;
 mod frame;
+mod halves;
 mod key;
 mod node;
 mod password;
+mod places;
 mod probe;
 mod replay;
 mod request;

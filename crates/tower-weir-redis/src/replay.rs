@@ -8,26 +8,61 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use smallvec::SmallVec;
 use tower_weir_core::{
-    Action, Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp, Verdict,
+    Action, DecodeError, Entry, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp,
+    Verdict,
 };
 
 use crate::request::Request;
 
 pub(crate) fn read_state(found: Option<&[u8]>) -> Result<State, StoreError> {
-    static WARNED: AtomicBool = AtomicBool::new(false);
     match found {
         None => Ok(State::default()),
         Some([]) => {
-            if !WARNED.swap(true, Ordering::Relaxed) {
-                tracing::warn!(
-                    "damaged counters in Redis were started afresh; check what else writes under this namespace"
-                );
-            }
+            warn_of_damage();
             Ok(State::default())
         }
         Some(bytes) => State::decode(bytes)
             .map_err(|error| StoreError::new(StoreErrorKind::Unsupported, error)),
     }
+}
+
+fn warn_of_damage() {
+    static WARNED: AtomicBool = AtomicBool::new(false);
+    if !WARNED.swap(true, Ordering::Relaxed) {
+        tracing::warn!(
+            "damaged counters in Redis were started afresh; check what else writes under this namespace"
+        );
+    }
+}
+
+/// Like [`replay`], given what `lua/places.lua` reported for each part that has a claim.
+pub(crate) fn replay_with_places(
+    request: &Request,
+    keys: &[usize],
+    reports: &[Option<i64>],
+    states: &mut [Result<State, StoreError>],
+    now: Timestamp,
+    was_denied: bool,
+) -> Result<Outcome, StoreError> {
+    const NEWER: i64 = -1;
+    if reports.iter().flatten().any(|report| *report < NEWER) {
+        warn_of_damage();
+    }
+    // Places in a newer format stand in the way of this request, not of all that share its counters.
+    let mut set_aside = Vec::new();
+    for (&key, report) in keys.iter().zip(reports) {
+        match (report, &mut states[key]) {
+            (Some(NEWER), state) => {
+                let newer = StoreError::new(StoreErrorKind::Unsupported, DecodeError::Newer);
+                set_aside.push((key, std::mem::replace(state, Err(newer))));
+            }
+            (Some(count), Ok(state)) => state.set_places_in_use((*count).try_into().unwrap_or(0)),
+            _ => {}
+        }
+    }
+    let outcome = replay(request, keys, states, now, was_denied);
+    set_aside.into_iter().for_each(|(key, state)| states[key] = state);
+    outcome
 }
 
 pub(crate) fn replay(
@@ -47,8 +82,7 @@ pub(crate) fn replay(
     let outcome = if let ([key], [part]) = (keys, &request.parts[..])
         && let Ok(state) = &mut states[*key]
     {
-        Operation::new(request.action, &[part.plan.entry()])
-            .apply_to(std::slice::from_mut(state), now)
+        Operation::new(request.action, &[part.entry()]).apply_to(std::slice::from_mut(state), now)
     } else {
         replay_several(request, keys, states, now)
     };
@@ -70,7 +104,7 @@ fn replay_several(
     for (key, part) in keys.iter().zip(&request.parts) {
         if let Ok(state) = &mut states[*key] {
             own.push(std::mem::take(state));
-            entries.push(part.plan.entry());
+            entries.push(part.entry());
         }
     }
     let outcome = Operation::new(request.action, &entries).apply_to(&mut own, now);

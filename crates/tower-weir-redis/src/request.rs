@@ -2,13 +2,16 @@
 
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 use tower_weir_core::{
-    Action, Algorithm, Ban, Entry, Limit, Operation, Scope, StoreError, StoreErrorKind, Timestamp,
+    Action, Algorithm, Ban, Entry, Limit, Operation, Period, Scope, StoreError, StoreErrorKind,
+    TimeZone, Timestamp,
 };
 
+use crate::claim::{Claim, Holding, Listing, Source, Ticket};
 use crate::key::{self, Key};
 
 /// The wire form counts entries and limits in 16 bits.
@@ -25,6 +28,7 @@ pub(crate) struct Request {
 pub(crate) struct Part {
     pub(crate) key: Key,
     pub(crate) plan: Plan,
+    pub(crate) claim: Option<Box<Claim>>,
 }
 
 /// Every request is hashed, and few that share a key differ in the rest.
@@ -35,29 +39,23 @@ impl Hash for Part {
 }
 
 /// All of an entry but whose it is. A batch sends each distinct plan once.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Plan {
     pub(crate) limits: SmallVec<[Limit; 2]>,
     pub(crate) cost: u64,
     pub(crate) ban: Option<Ban>,
     pub(crate) charged_at: Option<Timestamp>,
+    pub(crate) time_zone: Option<TimeZone>,
+    pub(crate) billing_day: Option<u8>,
+    /// Only with a ban, since it changes nothing else.
+    pub(crate) patience: Option<Duration>,
     pub(crate) near_limit: u8,
     pub(crate) shadow: bool,
 }
 
 impl Request {
     pub(crate) fn new(operation: &Operation<'_>) -> Result<Arc<Self>, StoreError> {
-        let part = |entry: &Entry<'_>| Part {
-            key: key::of(entry),
-            plan: Plan {
-                limits: SmallVec::from_slice(entry.limits()),
-                cost: entry.cost(),
-                ban: entry.ban(),
-                charged_at: entry.charged_at(),
-                near_limit: entry.near_limit(),
-                shadow: entry.is_shadow(),
-            },
-        };
+        let part = |entry: &Entry<'_>| Part::new(operation.action(), entry);
         let request = Arc::new(Self {
             action: operation.action(),
             parts: match operation.entries() {
@@ -90,9 +88,15 @@ impl Request {
     /// Roughly the microseconds for which the request holds Redis.
     pub(crate) fn weight(&self) -> usize {
         let of_limit = |limit: &Limit| if limit.algorithm() == Algorithm::Sliding { 16 } else { 5 };
-        let of_part = |Part { plan, .. }: &Part| match self.action {
+        let of_part = |Part { plan, claim, .. }: &Part| match self.action {
+            _ if let Some(Holding::All(all)) = claim.as_ref().map(|claim| &claim.holding) => {
+                8 + all.count as usize / 16
+            }
             Action::Charge if plan.has_short_form() => 5,
-            _ => 6 + plan.limits.iter().map(of_limit).sum::<usize>(),
+            _ => {
+                6 + 8 * usize::from(claim.is_some())
+                    + plan.limits.iter().map(of_limit).sum::<usize>()
+            }
         };
         self.parts.iter().map(of_part).sum()
     }
@@ -101,6 +105,14 @@ impl Request {
     pub(crate) fn is_short_charge(&self) -> bool {
         self.action == Action::Charge
             && matches!(&self.parts[..], [part] if part.plan.has_short_form())
+    }
+
+    pub(crate) fn meets_places(&self) -> bool {
+        self.parts.iter().any(|part| part.claim.is_some())
+    }
+
+    pub(crate) fn is_renewal(&self) -> bool {
+        self.parts[0].claim.as_ref().is_some_and(|claim| matches!(claim.holding, Holding::All(_)))
     }
 
     /// Whether it asks for a decision, which a shadow must not stand in the way of.
@@ -114,7 +126,60 @@ impl Request {
     }
 }
 
+impl Part {
+    #[inline]
+    fn new(action: Action, entry: &Entry<'_>) -> Self {
+        let key = key::of(entry);
+        let meets_places = matches!(action, Action::Reset | Action::Release)
+            || entry.limits().iter().any(Limit::is_in_flight);
+        let plan = Plan {
+            limits: SmallVec::from_slice(entry.limits()),
+            cost: entry.cost(),
+            ban: entry.ban(),
+            charged_at: entry.charged_at(),
+            time_zone: entry.time_zone().cloned(),
+            billing_day: entry.billing_day(),
+            patience: entry.ban().and(entry.patience()),
+            near_limit: entry.near_limit(),
+            shadow: entry.is_shadow(),
+        };
+        Self { claim: meets_places.then(|| claim(&key, Holding::Nothing)), key, plan }
+    }
+
+    /// To be sent as a release, which it is for all that it does not list.
+    pub(crate) fn renewal(key: &Key, listing: Listing) -> Self {
+        let claim = Some(claim(key, Holding::All(listing)));
+        Self { key: key.clone(), plan: Plan::default(), claim }
+    }
+
+    pub(crate) fn ticket(&self) -> Option<Ticket> {
+        self.claim.as_ref()?.ticket()
+    }
+
+    /// Whether it has both counters and places. The key of the counters picks the server for both.
+    pub(crate) fn has_two_keys(&self) -> bool {
+        self.claim.as_ref().and_then(|claim| claim.key()).is_some_and(|key| *key != *self.key)
+    }
+
+    /// The entry again, less its names, on which no outcome depends.
+    pub(crate) fn entry(&self) -> Entry<'_> {
+        self.plan.entry(&self.plan.limits).with_place(self.ticket().map(|ticket| ticket.place))
+    }
+}
+
+fn claim(key: &Key, holding: Holding) -> Box<Claim> {
+    Box::new(Claim { source: Source::Key(key::of_places(key)), holding })
+}
+
 impl Plan {
+    /// Whether the limit's windows may end elsewhere than the script would work out.
+    pub(crate) fn is_local(&self, limit: &Limit) -> bool {
+        let period = limit.period();
+        (self.time_zone.is_some() && period.duration() >= Period::HOUR.duration()
+            || self.billing_day.is_some() && period == Period::MONTH)
+            && limit.algorithm() == Algorithm::Calendar
+    }
+
     /// Whether `lua/windows.lua` can charge it.
     pub(crate) fn has_short_form(&self) -> bool {
         let is_window =
@@ -122,19 +187,22 @@ impl Plan {
         self.cost > 0 && matches!(self.limits.len(), 1 | 2) && self.limits.iter().all(is_window)
     }
 
-    /// The entry again, less its names, on which no outcome depends.
-    pub(crate) fn entry(&self) -> Entry<'_> {
+    /// A nameless entry with these settings.
+    pub(crate) fn entry<'a>(&'a self, limits: &'a [Limit]) -> Entry<'a> {
         static NAMELESS: LazyLock<Scope> = LazyLock::new(|| Scope::new("", ""));
-        Entry::new(&NAMELESS, "", &self.limits)
+        Entry::new(&NAMELESS, "", limits)
             .with_cost(self.cost)
             .with_ban(self.ban)
             .with_charged_at(self.charged_at)
+            .with_time_zone(self.time_zone.as_ref())
+            .with_billing_day(self.billing_day)
+            .with_patience(self.patience)
             .with_near_limit(self.near_limit)
             .with_shadow(self.shadow)
     }
 }
 
-/// As in `lua/general.lua`; 0 for one it does not know.
+/// As in `lua/general.lua` and `lua/lease.lua`; 0 for one it does not know.
 pub(crate) fn action_code(action: Action) -> u8 {
     match action {
         Action::Charge => 1,
@@ -143,6 +211,7 @@ pub(crate) fn action_code(action: Action) -> u8 {
         Action::Refund => 4,
         Action::Clear => 5,
         Action::Reset => 6,
+        Action::Release => 7,
         _ => 0,
     }
 }
@@ -154,6 +223,8 @@ pub(crate) fn algorithm_code(algorithm: Algorithm) -> u8 {
         Algorithm::Sliding => 2,
         Algorithm::TokenBucket => 3,
         Algorithm::Calendar => 4,
+        // Never sent: such a limit goes in a claim.
+        Algorithm::InFlight => 5,
         _ => 0,
     }
 }

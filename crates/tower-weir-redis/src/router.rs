@@ -111,13 +111,11 @@ impl Router {
     pub(crate) fn enqueue(
         &self,
         request: &Arc<Request>,
-        sent: Instant,
+        deadline: Instant,
         timeout: Duration,
     ) -> Result<Pending, Failure> {
         let route = Route { slot: self.slot_of(request)?, asking: false, only_key: None };
-        self.with_owner(route.slot, |node| {
-            node.enqueue(request.clone(), route, sent + timeout, timeout)
-        })
+        self.with_owner(route.slot, |node| node.enqueue(request.clone(), route, deadline, timeout))
     }
 
     /// Why a request was dropped unanswered.
@@ -131,7 +129,7 @@ impl Router {
         if self.settings.shape == Shape::Cluster { key::slot(key) } else { 0 }
     }
 
-    /// Carries out a request whose keys share a slot. Only one with several can fail as `Split`.
+    /// Carries out a request whose keys share a slot. Only one with several keys can fail as `Split`.
     pub(crate) async fn submit(
         &self,
         request: &Arc<Request>,
@@ -145,7 +143,7 @@ impl Router {
                 async move { node.submit(request.clone(), route, deadline).await }
             };
             match (self.route(slot, deadline, call).await, &request.parts[..]) {
-                (Err(Failure::Split), [_]) if only_key.is_none() => {
+                (Err(Failure::Split), [part]) if only_key.is_none() && !part.has_two_keys() => {
                     only_key = Some(request.first_key());
                 }
                 (answer, _) => return answer,

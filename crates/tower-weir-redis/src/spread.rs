@@ -15,6 +15,7 @@ use tower_weir_core::{Action, Outcome, Timestamp, Verdict};
 
 use crate::denials::counts_towards_a_ban;
 use crate::failure::Failure;
+use crate::halves;
 use crate::request::{Part, Request};
 use crate::router::Router;
 use crate::sharing::Sharing;
@@ -42,7 +43,7 @@ pub(crate) async fn submit(
             if denied {
                 after_denial(router, share, deadline).await
             } else {
-                router.submit(&Arc::new(share), deadline).await
+                halves::submit(router, &Arc::new(share), deadline).await
             }
         };
         let answer = if is_dispensable {
@@ -96,10 +97,10 @@ async fn after_denial(
     deadline: Instant,
 ) -> Result<Outcome, Failure> {
     let peek = Arc::new(Request { action: Action::Peek, parts: charge.parts.clone() });
-    let seen = router.submit(&peek, deadline).await?;
+    let seen = halves::submit(router, &peek, deadline).await?;
     if charge.parts.iter().zip(seen.verdicts()).any(|(part, seen)| counts_towards_a_ban(part, seen))
     {
-        return router.submit(&Arc::new(charge), deadline).await;
+        return halves::submit(router, &Arc::new(charge), deadline).await;
     }
     Ok(seen)
 }
@@ -133,7 +134,7 @@ async fn split(
             return false;
         }
         let peek = Arc::new(Request { action: Action::Peek, parts: [part.clone()].into() });
-        router.submit(&peek, deadline).await.is_ok_and(|seen| !seen.is_admitted())
+        halves::submit(router, &peek, deadline).await.is_ok_and(|seen| !seen.is_admitted())
     };
     let denying = join_all(parts.iter().copied().map(would_deny)).await;
     let mut singles: Vec<_> = parts.iter().map(|index| vec![*index]).collect();
@@ -156,12 +157,19 @@ fn group_by<T: PartialEq>(parts: &[usize], label: impl Fn(usize) -> T) -> Vec<Ve
     groups.into_iter().map(|(_, group)| group).collect()
 }
 
-/// If this fails the charge stays, which errs on the side of the limit.
+/// If this fails the charge stays, which errs on the side of the limit. The verdict then still says
+/// so, which has its place freed later.
 async fn give_back(router: &Router, mut part: Part, verdict: &mut Verdict, timeout: Duration) {
+    let mut is_free = true;
+    if part.ticket().is_some() {
+        let release = Arc::new(Request { action: Action::Release, parts: [part.clone()].into() });
+        is_free = halves::submit(router, &release, Instant::now() + timeout).await.is_ok();
+    }
     part.plan.charged_at = Some(verdict.time());
     let refund = Arc::new(Request { action: Action::Refund, parts: [part].into() });
-    if let Ok(outcome) = router.submit(&refund, Instant::now() + timeout).await
+    if let Ok(outcome) = halves::submit(router, &refund, Instant::now() + timeout).await
         && let [refunded] = outcome.verdicts()
+        && is_free
     {
         *verdict = refunded.clone();
     }

@@ -5,16 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use tower_weir_core::{Clock, Health, Operation, Outcome, Reply, Store, StoreError, SystemClock};
+use tower_weir_core::{
+    Action, Capability, Clock, Health, Operation, Outcome, Reply, Store, StoreError, SystemClock,
+};
 
-use crate::denials::Denials;
+use crate::delivery::Delivery;
+use crate::denials::{Denials, Ticket};
 use crate::error::ConnectError;
 use crate::failure::Failure;
 use crate::password::{Password, Supplier};
+use crate::places::{self, Places};
 use crate::request::Request;
 use crate::router::Router;
 use crate::settings::Settings;
-use crate::{check, discovery, spread};
+use crate::{check, discovery};
 
 /// Counters in Redis 6.2 or later, or Valkey. Clones share the connections.
 ///
@@ -26,6 +30,7 @@ pub struct RedisStore(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub(crate) router: Arc<Router>,
     denials: Denials,
+    places: Arc<Places>,
 }
 
 impl RedisStore {
@@ -126,7 +131,7 @@ impl RedisStore {
         let router = Arc::new(Router::new(settings));
         discovery::start(&router).await;
         router.settle().await;
-        Self(Arc::new(Shared { router, denials }))
+        Self(Arc::new(Shared { places: Places::new(router.clone()), router, denials }))
     }
 }
 
@@ -137,6 +142,10 @@ impl Store for RedisStore {
             Ok(request) if request.parts.is_empty() => {
                 return Reply::ready(Ok(Outcome::new(SystemClock.now(), [])));
             }
+            Ok(request) if request.action == Action::Release => {
+                let release = self.0.places.release(&request, operation.entries());
+                return Reply::pending(async move { release.await.map_err(Failure::into_error) });
+            }
             Ok(request) => request,
             Err(error) => return Reply::ready(Err(error)),
         };
@@ -145,26 +154,23 @@ impl Store for RedisStore {
             Err(ticket) => ticket,
         };
         let timeout = operation.timeout().min(Duration::from_secs(3_600));
-        let (shared, first) =
-            (self.0.clone(), self.0.router.enqueue(&request, ticket.sent, timeout));
+        let shared = self.0.clone();
+        if request.action == Action::Charge && operation.entries().iter().any(places::takes_place) {
+            let charge = shared.places.charge(&request, operation.entries(), timeout);
+            return Reply::pending(async move { shared.learn(request, ticket, charge.await) });
+        }
+        let delivery = Delivery::start(&shared.router, &request, ticket.sent + timeout, timeout);
         Reply::pending(async move {
-            let mut answer = match first {
-                Ok(pending) => {
-                    pending.await.unwrap_or_else(|_| Err(shared.router.last_failure(&request)))
-                }
-                Err(failure) => Err(failure),
-            };
-            if let Err(Failure::Redirect { .. } | Failure::Split | Failure::TryAgain) = answer {
-                let must_split = matches!(answer, Err(Failure::Split)) && request.parts.len() > 1;
-                // Nothing ran. Boxed, or every request would carry the size of what follows.
-                answer =
-                    Box::pin(shared.persist(&request, must_split, ticket.sent + timeout, timeout))
-                        .await;
-            }
-            answer
-                .inspect(|outcome| shared.denials.learn(request, ticket, outcome))
-                .map_err(Failure::into_error)
+            let answer = delivery.finish(&shared.router, &request).await;
+            shared.learn(request, ticket, answer)
         })
+    }
+
+    fn supports(&self, capability: Capability) -> bool {
+        matches!(
+            capability,
+            Capability::LocalCalendar | Capability::InFlight | Capability::Patience
+        )
     }
 
     fn health(&self) -> Health {
@@ -174,25 +180,16 @@ impl Store for RedisStore {
 }
 
 impl Shared {
-    /// Follows redirects, and splits the request if no one call can cover it.
-    async fn persist(
+    #[inline]
+    fn learn(
         &self,
-        request: &Arc<Request>,
-        must_split: bool,
-        deadline: Instant,
-        timeout: Duration,
-    ) -> Result<Outcome, Failure> {
-        if !must_split {
-            match self.router.submit(request, deadline).await {
-                Err(Failure::Split) => {}
-                answer => return answer,
-            }
-        }
-        // A task of its own, so that charges are given back even if the caller has gone.
-        let (router, request) = (self.router.clone(), request.clone());
-        let task =
-            tokio::spawn(async move { spread::submit(&router, &request, deadline, timeout).await });
-        task.await.map_err(|_| Failure::Connection("the runtime is shutting down".into()))?
+        request: Arc<Request>,
+        ticket: Ticket,
+        answer: Result<Outcome, Failure>,
+    ) -> Result<Outcome, StoreError> {
+        answer
+            .inspect(|outcome| self.denials.learn(request, ticket, outcome))
+            .map_err(Failure::into_error)
     }
 }
 

@@ -9,7 +9,11 @@ use crate::support::{connect, connect_with_clock, documented_acl};
 pub(crate) async fn conforms(url: &str) {
     testing::check_store(&connect(url).await).await;
     let clock = FakeClock::new();
-    testing::check_store_over_time(&connect_with_clock(url, &clock).await, &clock).await;
+    let store = connect_with_clock(url, &clock).await;
+    testing::check_store_over_time(&store, &clock).await;
+    testing::check_local_calendars(&store, &clock).await;
+    testing::check_places(&store, &clock).await;
+    testing::check_patience(&store, &clock).await;
 }
 
 #[tokio::test]

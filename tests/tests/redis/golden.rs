@@ -96,6 +96,25 @@ fn key_rules() -> impl Iterator<Item = String> {
     (0..KEYS.len()).map(|n| format!("key{n}"))
 }
 
+/// All that is stored, in the form of a golden file.
+pub(crate) fn dump(redis: &Redis) -> String {
+    let mut written = String::new();
+    for key in redis.keys() {
+        let value = redis.command(&[b"GET", &key[..]]);
+        value.bytes().iter().for_each(|byte| write!(written, "{byte:02x}").unwrap());
+        writeln!(written, " {}", String::from_utf8(key).unwrap()).unwrap();
+    }
+    written
+}
+
+pub(crate) fn restore(redis: &Redis, golden: &str) {
+    for (hex, key) in golden.lines().map(|line| line.split_once(' ').unwrap()) {
+        let byte = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
+        let value: Vec<_> = (0..hex.len()).step_by(2).map(byte).collect();
+        redis.command(&[b"SET", key.as_bytes(), &value, b"EX", b"600"]);
+    }
+}
+
 #[tokio::test]
 async fn stored_state_is_written_as_it_was_released() {
     let (redis, clock) = (Redis::start(), FakeClock::new());
@@ -112,23 +131,14 @@ async fn stored_state_is_written_as_it_was_released() {
         clock.advance(BETWEEN_USES);
     }
 
-    let mut written = String::new();
-    for key in redis.keys() {
-        let value = redis.command(&[b"GET", &key[..]]);
-        value.bytes().iter().for_each(|byte| write!(written, "{byte:02x}").unwrap());
-        writeln!(written, " {}", String::from_utf8(key).unwrap()).unwrap();
-    }
+    let written = dump(&redis);
     assert!(written == STATE, "the stored form has changed to:\n{written}");
 }
 
 #[tokio::test]
 async fn released_state_is_read_back() {
     let (redis, clock) = (Redis::start(), FakeClock::new());
-    for (hex, key) in STATE.lines().map(|line| line.split_once(' ').unwrap()) {
-        let byte = |at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
-        let value: Vec<_> = (0..hex.len()).step_by(2).map(byte).collect();
-        redis.command(&[b"SET", key.as_bytes(), &value, b"EX", b"600"]);
-    }
+    restore(&redis, STATE);
     clock.advance(BETWEEN_USES * USES);
     let limiter = limiter(&redis, &clock).await;
 

@@ -3,6 +3,7 @@
 mod access;
 mod audit;
 mod bounds;
+mod calendars;
 mod cluster;
 mod conformance;
 mod damage;
@@ -17,6 +18,7 @@ mod load;
 mod logging;
 mod outages;
 mod passwords;
+mod places;
 mod sharded;
 mod support;
 mod tls;

@@ -1,7 +1,8 @@
 -- Carries out the operations, each all or nothing. Every key is written at most once, with its
 -- expiry in the same command.
 --
--- Returns {time} for a call that came too late, else {time, values found, requests denied}.
+-- Returns {time} for a call that came too late, or with calendars for another time, else
+-- {time, values found, requests denied}.
 -- A damaged value is returned as an empty string.
 
 local keys, at, size = KEYS, first_operation, #wire
@@ -58,6 +59,7 @@ while at <= size do
     if charged == nil then
       general = general or load_general()
       admitted = general(at, found, values, expiries)
+      if not admitted then return { time } end
     end
     for request = requests + admitted + 1, requests + times do denied[#denied + 1] = request end
   end

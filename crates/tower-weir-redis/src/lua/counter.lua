@@ -32,6 +32,11 @@ end
 local function window_end(limit, now)
   local span = limit.span
   if not limit.calendar then return now + span end
+  if limit.boundaries then
+    for _, boundary in ipairs(limit.boundaries) do
+      if boundary > now then return boundary end
+    end
+  end
   if limit.id == 0 then return next_month(now) end
   -- Weeks start on Monday; the epoch was a Thursday.
   local lead = fmod(span, 7 * DAY) == 0 and 3 * DAY or 0

@@ -4,12 +4,13 @@ local CHARGE, PEEK, RECORD, REFUND, CLEAR, RESET = 1, 2, 3, 4, 5, 6
 
 local known_plans = {}
 
+-- Returns nil if a local calendar does not cover the time, and the hour that a stamp may be ahead of it.
 local function plan_at(position)
   if known_plans[position] then return known_plans[position] end
-  local cost, shadow, near, charged_at, after, within, length, limits, at =
+  local cost, flags, near, charged_at, after, within, length, limits, at =
     unpack_from('<I6BBI7I4I4I4I2', wire, position + 104)
   local plan = {
-    cost = cost, shadow = shadow == 1, near = near, charged_at = charged_at,
+    cost = cost, shadow = flags % 2 == 1, near = near, charged_at = charged_at,
     ban_after = after, ban_within = within, ban_for = length,
   }
   for i = 1, limits do
@@ -19,6 +20,20 @@ local function plan_at(position)
       kind = algorithm == CALENDAR and WINDOW or algorithm, calendar = algorithm == CALENDAR,
       id = id, span = span_of(id), amount = amount, capacity = capacity,
     }
+  end
+  if flags > 1 then
+    local patience, count
+    patience, at = unpack_from('<I7', wire, at)
+    if patience > 0 then plan.patience = patience - 1 end
+    for _, limit in ipairs(plan) do
+      count, at = unpack_from('B', wire, at)
+      if count > 0 then
+        local times = { unpack_from('<I7' .. ('I7'):rep(count), wire, at) }
+        at = table.remove(times)
+        if now < table.remove(times, 1) or now + HOUR >= times[count] then return end
+        limit.boundaries = times
+      end
+    end
   end
   known_plans[position] = plan
   return plan
@@ -60,6 +75,7 @@ end
 
 local function strike(state, plan, now)
   if plan.ban_after == 0 or is_banned(state, plan, now) then return end
+  if plan.patience and not state.is_closed and fits(state, plan, now + plan.patience) then return end
   local id, ends, count = STRIKES, now + plan.ban_within * SECOND, 1
   local strikes = find(state, STRIKES)
   if strikes and now < strikes.time then ends, count = strikes.time, strikes.count + 1 end
@@ -94,8 +110,8 @@ local function clear(state, keep)
 end
 
 -- Every release gives its keys an expiry, so a value without a credible one is only damage.
-local function is_newer(key, value)
-  if value:byte(1) ~= 87 or (value:byte(2) or 0) <= 1 then return false end
+local function is_newer(key, value, letter)
+  if value:byte(1) ~= letter or (value:byte(2) or 0) <= 1 then return false end
   local ttl = call('PTTL', key)
   return ttl >= 0 and ttl <= 3 * LONGEST / 1000
 end
@@ -109,15 +125,16 @@ local function load(key, found, values)
     return state
   end
   local damaged = value and not values[key]
-  if damaged and is_newer(KEYS[key], value) then return end
+  if damaged and is_newer(KEYS[key], value, 87) then return end
   if damaged then found[key], values[key] = '', '' end
   return { stamp = 0, expiry = 0, changed = false }
 end
 
+-- `places.lua` marks a state `is_full` if it has no free place, and `is_closed` if it never will.
 local function apply(action, states, plans)
   local admitted, fitting = true, {}
   for i, state in ipairs(states) do
-    fitting[i] = action ~= CHARGE or fits(state, plans[i], max(now, state.stamp))
+    fitting[i] = action ~= CHARGE or not state.is_full and fits(state, plans[i], max(now, state.stamp))
     if not (fitting[i] or plans[i].shadow) then admitted = false end
   end
   for i, state in ipairs(states) do
@@ -133,11 +150,18 @@ local function apply(action, states, plans)
     end
     if #state == 0 then state.stamp = 0 end
   end
-  return admitted
+  return admitted, fitting
+end
+
+local function save(key, state, values, expiries)
+  local value, expiry = encode(state)
+  values[key] = expiry > now and value or ''
+  if expiry ~= state.expiry then expiries[key] = expiry end
 end
 
 -- Carries out the operation at a position, and returns how many of its times were not denied.
-return function(position, found, values, expiries)
+-- Returns nil if the call must be sent again.
+local function carry_out(position, found, values, expiries)
   local times, action, entries, at = unpack_from('<I2BI2', wire, position)
   local keys, plans, states, admitted = {}, {}, {}, 0
   for _ = 1, entries do
@@ -145,6 +169,7 @@ return function(position, found, values, expiries)
     key, plan, at = unpack_from('<I2I4', wire, at)
     local i, state = #states + 1, load(key, found, values)
     plan = plan_at(plan)
+    if not plan then return end
     if state then
       keys[i], plans[i], states[i] = key, plan, state
     elseif not (plan.shadow and action <= PEEK) then
@@ -155,11 +180,7 @@ return function(position, found, values, expiries)
     if apply(action, states, plans) then admitted = admitted + 1 end
   end
   for i = 1, #states do
-    if states[i].changed then
-      local value, expiry = encode(states[i])
-      values[keys[i]] = expiry > now and value or ''
-      if expiry ~= states[i].expiry then expiries[keys[i]] = expiry end
-    end
+    if states[i].changed then save(keys[i], states[i], values, expiries) end
   end
   return admitted
 end

@@ -4,10 +4,14 @@
 --
 --   batch      not_after:7 now:7 lone_charges:2 first_operation:4 plan* operation*
 --   operation  times:2 action:1 entries:2 (key:2 plan:4)*
---   plan       short_form:104 cost:6 shadow:1 near:1 charged_at:7
---              ban_after:4 ban_within:4 ban_for:4 limits:2 limit*
+--   plan       short_form:104 cost:6 flags:1 near:1 charged_at:7
+--              ban_after:4 ban_within:4 ban_for:4 limits:2 limit* extras?
 --   limit      algorithm:1 period:4 amount:6 capacity:6
+--   extras     patience:7 calendar*
+--   calendar   boundaries:1 (covered_from:7 boundary:7*)?
 --
+-- The flags are 1 for a shadow and 2 for extras. `patience` is one more than its length, or 0 for none.
+-- Each limit has a calendar, with no boundaries unless it is a local one. `places.lua` has more.--
 -- `lone_charges` is 0, unless the whole batch is so many like charges to one key.
 -- A key is a position in KEYS. A plan, and the first operation, are positions in ARGV[1].
 -- Numbers are doubles, exact up to 2^53. Times are microseconds since the epoch.

@@ -6,7 +6,7 @@
 --
 --   head      the first six bytes of its counter: kind, not warned, id
 --   longest   that its window can be
---   span      of its window; 0 for a month
+--   span      of its window; 0 for a month or a local calendar, which only the general way can open
 --   lead      of the calendar's boundaries over the epoch's; -1 for a fixed window
 --   near      the count above which it is near
 --   capacity

@@ -13,9 +13,10 @@ use super::job::{self, Job};
 use super::memory::Memory;
 use super::opening::{self, ServerKind};
 use super::status::Status;
-use crate::batch::{Answer, Batch, SCRIPT};
+use crate::batch::{Answer, Batch};
 use crate::connection::Connection;
 use crate::failure::Failure;
+use crate::request::Part;
 use crate::settings::{Settings, Shape};
 use crate::sharing::Sharing;
 use crate::wire::Times;
@@ -147,6 +148,9 @@ impl<'a> Session<'a> {
                     self.grouping.narrow(sharing);
                     Failure::TryAgain
                 }
+                None if jobs.iter().any(|job| job.request.parts.iter().any(Part::has_two_keys)) => {
+                    Failure::Split
+                }
                 None => Failure::CrossSlot,
             },
             Err(failure) => failure,
@@ -158,7 +162,8 @@ impl<'a> Session<'a> {
 
     async fn send(&self, batch: &Batch<'_>, asking: bool) -> Result<Answer, Failure> {
         let sent = Instant::now();
-        let reply = self.connection.run(&SCRIPT, &batch.keys, &batch.arguments, asking).await?;
+        let reply =
+            self.connection.run(batch.script(), &batch.keys, &batch.arguments, asking).await?;
         let answer = batch.read(&reply)?;
         self.memory.note_answer(answer.server_time, sent, self.has_shards());
         Ok(answer)
