@@ -5,18 +5,18 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 use serde_json::Value;
 use tower_weir::policy::KeyPart;
-use tower_weir::{Claims, Policy};
+use tower_weir::{BufferedBody, Claims, Policy};
 
 use crate::{output, setup};
 
 /// Show which rules, identity, tier, keys and limits a request gets, and why
 ///
 /// The request goes through the limiter's own matching and identity, and stops before the store.
-/// The policy's JWT secret or keys are needed only if the request has an Authorization header.
+/// The policy's JWT secret or keys are needed only if the request has a token.
 /// The app's resolvers and computed costs play no part.
 #[derive(clap::Args)]
 #[command(after_help = r#"Examples:
@@ -39,6 +39,11 @@ pub(crate) struct Args {
     /// A header, as 'Name: value'
     #[arg(short = 'H', long = "header", value_name = "HEADER")]
     headers: Vec<String>,
+
+    /// The request's body, for `body:` rules. Its type is JSON if it starts with { or [, else a
+    /// form, unless -H gives one
+    #[arg(short = 'd', long, value_name = "BODY", default_value = "", hide_default_value = true)]
+    data: String,
 
     /// The other end of the connection: your proxy, if there is one
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
@@ -68,7 +73,11 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         ensure!(known.contains(&name), "no rule has the key part `custom:{name}`; check --part");
         builder = builder.key_part(&name, move |_| Some(value.clone()));
     }
-    let limiter = if args.claims.is_none() && request.headers().contains_key(AUTHORIZATION) {
+    // A JWT starts like this, in whatever header or cookie the policy looks for it.
+    let has_jwt = |value: &HeaderValue| value.as_bytes().windows(3).any(|start| start == b"eyJ");
+    let headers = request.headers();
+    let has_token = headers.contains_key(AUTHORIZATION) || headers.values().any(has_jwt);
+    let limiter = if args.claims.is_none() && has_token {
         let fix = "the token cannot be verified without the policy's secret or keys; \
                    provide them, or give --claims in the place of the token";
         builder.build().context(fix)?
@@ -90,6 +99,12 @@ fn request(args: &Args) -> anyhow::Result<Request<()>> {
         })?;
         request.headers_mut().append(name, value);
     }
+    let is_json = args.data.trim_start().starts_with(['{', '[']);
+    let kind = if is_json { "application/json" } else { "application/x-www-form-urlencoded" };
+    if !args.data.is_empty() {
+        request.headers_mut().entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(kind));
+    }
+    request.extensions_mut().insert(BufferedBody::new(args.data.clone()));
     request.extensions_mut().insert(SocketAddr::new(args.peer, 0));
     if let Some(claims) = &args.claims {
         request.extensions_mut().insert(Claims::new(claims.clone()));
@@ -120,6 +135,8 @@ fn claims(text: &str) -> Result<Value, &'static str> {
 fn custom_part(text: &str) -> Result<(String, String), String> {
     match setup::part_and_value(text)? {
         (KeyPart::Custom(name), value) => Ok((name, value)),
-        (part, _) => Err(format!("`{part}` comes from the request; use PATH, -H or --claims")),
+        (part, _) => {
+            Err(format!("`{part}` comes from the request; use PATH, -H, --data or --claims"))
+        }
     }
 }

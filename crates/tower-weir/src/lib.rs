@@ -48,8 +48,9 @@
 //   matching -> identity -> plan -> ask -> respond -> [handler] -> settle
 //                                      \-> report
 //
-// `layer` takes a request in as an `attempt`, `limiter/flow.rs` runs the steps in order, and
-// `decision` is the value that they make. `policy` is what the user wrote.
+// `layer/deciding.rs` matches a request and hands it, as an `attempt`, to `limiter/flow.rs`, which
+// runs the steps that make a `decision`. `layer/future.rs` then responds and settles. `policy` is
+// what the user wrote.
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
@@ -73,7 +74,7 @@ pub mod store;
 
 pub use decision::{Decision, LimitStatus, Reason, Refusal};
 pub use head::RequestHead;
-pub use identity::{Caller, Claims, Resolver};
+pub use identity::{BufferedBody, Caller, Claims, Resolver};
 #[cfg(feature = "axum")]
 #[doc(no_inline)]
 pub use layer::AxumLayer;

@@ -23,21 +23,11 @@ async fn over_http2(app: &App, request: axum::http::request::Builder) -> (u16, V
     (status, serde_json::from_slice(&body).unwrap_or_default())
 }
 
-/// As the release before the folding of spellings wrote it.
-fn hashed(name: &str, value: &str) -> String {
-    let digest = weir_tests::run(weir_tests::program("sh").args([
-        "-c",
-        "printf %s \"$0\" | openssl dgst -sha256 -r",
-        value,
-    ]));
-    format!("header:{name}=#{}", &digest[..32])
-}
-
 #[tokio::test]
 async fn a_host_has_one_counter_in_every_spelling_and_version() {
     let app =
         Stage::memory().app("rules: [{name: r, match: /a, key: 'header:host', limit: 99/s}]").await;
-    let expected = hashed("host", "shop.example");
+    let expected = hashed("header:host", "shop.example");
     for host in
         ["shop.example", "SHOP.Example", "shop.example.", "shop.example:443", "shop.example.:1"]
     {
@@ -48,7 +38,7 @@ async fn a_host_has_one_counter_in_every_spelling_and_version() {
     for host in ["[2001:db8::1]", "[2001:DB8:0::1]:8080"] {
         assert_eq!(
             app.subject(get("/a").header("Host", host)).await,
-            hashed("host", "[2001:db8::1]")
+            hashed("header:host", "[2001:db8::1]")
         );
     }
     let two_hosts = [
@@ -83,9 +73,19 @@ async fn credentials_have_one_counter_however_their_scheme_is_spelled() {
         &["Token k1", "TOKEN k1"],
         &["sk_Live_1"],
     ] {
-        let expected = hashed("authorization", spellings[0]);
+        let expected = hashed("header:authorization", spellings[0]);
         for spelling in spellings {
             assert_eq!(app.subject(get("/").header("Authorization", spelling)).await, expected);
         }
+    }
+}
+
+#[tokio::test]
+async fn the_key_part_host_is_the_bare_name_on_both_versions() {
+    let app = Stage::memory().app("rules: [{name: r, match: /a, key: host, limit: 99/s}]").await;
+    for host in ["shop.example", "SHOP.Example.:8443"] {
+        assert_eq!(app.subject(get("/a").header("Host", host)).await, "host:shop.example");
+        let (_, seen) = over_http2(&app, Request::get(format!("http://{host}/a"))).await;
+        assert_eq!(seen["subjects"]["r"], "host:shop.example");
     }
 }

@@ -1,7 +1,10 @@
 //! The layer, the policy language and identity, as an app meets them.
 
 mod addresses;
+mod bodies;
 mod bounds;
+mod browsers;
+mod calendars;
 mod claims;
 mod counting;
 mod files;
@@ -22,6 +25,7 @@ mod recorders;
 mod reloading;
 mod settling;
 mod setup;
+mod several_issuers;
 mod spellings;
 mod support;
 mod tokens;

@@ -97,6 +97,11 @@ impl App {
         Self::new(Router::new().fallback(echo).layer(limiter.layer())).await
     }
 
+    /// The same, with the layer that reads bodies.
+    pub(crate) async fn reading_bodies(limiter: &Limiter) -> Self {
+        Self::new(Router::new().fallback(echo).layer(limiter.axum_layer())).await
+    }
+
     pub(crate) async fn send(&self, request: Request) -> Response {
         self.client.send(request).await
     }
@@ -188,3 +193,10 @@ pub(crate) fn preflight(path: &str) -> Request {
 
 /// The subject of a caller with no identity and no forwarding header.
 pub(crate) const ANONYMOUS: &str = "ip:127.0.0.1";
+
+/// The subject of a key part that is hashed, with the hash worked out by OpenSSL.
+pub(crate) fn hashed(part: &str, value: &str) -> String {
+    let script = "printf %s \"$0\" | openssl dgst -sha256 -r";
+    let digest = weir_tests::run(weir_tests::program("sh").args(["-c", script, value]));
+    format!("{part}=#{}", &digest[..32])
+}

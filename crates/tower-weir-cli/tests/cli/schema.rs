@@ -88,7 +88,7 @@ fn the_schema_and_the_loader_refuse_the_same_mistakes() {
         ("/health", "/users/:id"),
         ("/health", "/api/*"),
         ("/health", "health"),
-        ("header:x-api-key", "cookie:id"),
+        ("header:x-api-key", "session:id"),
         ("600 rpm", "600"),
         ("50k/day", "'50,000/day'"),
         ("422", "42"),

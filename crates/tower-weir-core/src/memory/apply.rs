@@ -1,73 +1,98 @@
 //! An operation on the memory store: lock the subjects' shards, judge, find room, then write.
 
+use std::num::NonZeroU64;
+
 use parking_lot::MutexGuard;
-use smallvec::SmallVec;
 
 use super::shard::Shard;
 use super::slot::{Key, Slot};
-use super::table::Table;
+use super::table::{MAX_SHARDS, Table};
 use crate::{Action, Operation, Outcome, State, StoreError, StoreErrorKind, Timestamp, Verdict};
 
-/// One for each entry of an operation.
-type Few<T> = SmallVec<[T; 4]>;
+/// Operations with up to so many entries need no allocation for their locks.
+const FEW: usize = 4;
 
 /// Where an entry's subject is kept.
+#[derive(Clone, Copy, Default)]
 struct Location {
     key: Key,
+    /// Which of the locked shards is its own.
+    guard: usize,
     /// Within its shard; `None` for a subject that is not there yet.
     position: Option<usize>,
 }
 
 /// The shards that an operation touches.
-struct Locked<'a> {
-    /// A bit for each shard.
-    set: u64,
-    guards: Few<MutexGuard<'a, Shard>>,
+struct Locked<'g, 't> {
+    /// In the order of the shards.
+    guards: &'g mut [Option<MutexGuard<'t, Shard>>],
 }
 
-impl<'a> Locked<'a> {
+impl<'g, 't> Locked<'g, 't> {
     /// Locks are taken in one order, so two operations cannot wait on each other.
     #[inline]
-    fn new(table: &'a Table, set: u64) -> Self {
-        let (mut guards, mut left) = (Few::new(), set);
-        while left != 0 {
-            guards.push(table.lock(left.trailing_zeros() as usize));
+    fn new(
+        table: &'t Table,
+        locations: &mut [Location],
+        guards: &'g mut [Option<MutexGuard<'t, Shard>>],
+    ) -> Self {
+        let mut left =
+            locations.iter().fold(0_u64, |shards, location| shards | 1 << location.key.shard);
+        for (index, guard) in guards.iter_mut().enumerate() {
+            let Some(shard) = NonZeroU64::new(left).map(|left| left.trailing_zeros() as usize)
+            else {
+                break;
+            };
+            *guard = Some(table.lock(shard));
+            locations.iter_mut().filter(|it| it.key.shard == shard).for_each(|it| it.guard = index);
             left &= left - 1;
         }
-        Self { set, guards }
+        Self { guards }
     }
 
     #[inline]
-    fn shard(&mut self, key: Key) -> &mut Shard {
-        let earlier = self.set & ((1 << key.shard) - 1);
-        &mut self.guards[earlier.count_ones() as usize]
+    fn shard(&mut self, location: &Location) -> Option<&mut Shard> {
+        self.guards.get_mut(location.guard)?.as_deref_mut()
     }
 
     #[inline]
     fn slot(&mut self, location: &Location) -> Option<&mut Slot> {
-        self.shard(location.key).slot(location.position?)
+        self.shard(location)?.slot(location.position?)
     }
 }
 
 /// Gives what [`Operation::apply_to`] would, with each state changed where it lies.
 #[inline]
 pub(super) fn apply(table: &Table, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
-    let (action, entries, now) = (operation.action(), operation.entries(), table.now());
-    let (mut locations, mut set) = (Few::new(), 0);
-    for entry in entries {
-        let key = table.key(entry);
-        locations.push(Location { key, position: None });
-        set |= 1 << key.shard;
+    match operation.entries().len() {
+        count @ ..=FEW => {
+            let (locations, guards) = (&mut [Location::default(); FEW], &mut [const { None }; FEW]);
+            apply_in(table, operation, &mut locations[..count], guards)
+        }
+        count => {
+            let guards = &mut [const { None }; MAX_SHARDS];
+            apply_in(table, operation, &mut vec![Location::default(); count], guards)
+        }
     }
-    let (locations, mut shards) = (&mut locations[..], Locked::new(table, set));
+}
 
-    let mut outcome = Outcome::with_capacity(now, entries.len());
+fn apply_in<'t>(
+    table: &'t Table,
+    operation: &Operation<'_>,
+    locations: &mut [Location],
+    guards: &mut [Option<MutexGuard<'t, Shard>>],
+) -> Result<Outcome, StoreError> {
+    let (action, entries, now) = (operation.action(), operation.entries(), table.now());
     for (entry, location) in entries.iter().zip(&mut *locations) {
-        location.position = shards.shard(location.key).position(location.key);
-        outcome.verdicts.push(match shards.slot(location) {
-            Some(slot) => slot.state.judge(entry, now.0),
-            None => State::default().judge(entry, now.0),
-        });
+        location.key = table.key(entry);
+    }
+    let mut shards = Locked::new(table, locations, guards);
+
+    let (mut outcome, mut nobody) = (Outcome::with_capacity(now, entries.len()), State::default());
+    for (entry, location) in entries.iter().zip(&mut *locations) {
+        location.position = shards.shard(location).and_then(|shard| shard.position(location.key));
+        let state = shards.slot(location).map_or(&mut nobody, |slot| &mut slot.state);
+        outcome.verdicts.push(state.judge(entry, now.0));
     }
     let is_admitted = outcome.is_admitted();
     if locations.iter().any(|location| location.position.is_none()) {
@@ -79,7 +104,7 @@ pub(super) fn apply(table: &Table, operation: &Operation<'_>) -> Result<Outcome,
                 slot.state.commit(action, is_admitted, entry, verdict);
                 slot.rank(action, entry, verdict);
             }
-            None if verdict.known => State::default().commit(action, is_admitted, entry, verdict),
+            None if verdict.known => nobody.commit(action, is_admitted, entry, verdict),
             None => {}
         }
     }
@@ -90,7 +115,7 @@ pub(super) fn apply(table: &Table, operation: &Operation<'_>) -> Result<Outcome,
 /// so that a full store leaves every counter as it was.
 fn add_subjects(
     table: &Table,
-    shards: &mut Locked<'_>,
+    shards: &mut Locked<'_, '_>,
     locations: &mut [Location],
     operation: &Operation<'_>,
     outcome: &mut Outcome,
@@ -107,7 +132,9 @@ fn add_subjects(
                 continue;
             }
             let key = locations[index].key;
-            locations[index].position = find_room(table, shards.shard(key), key, locations, now);
+            locations[index].position = shards
+                .shard(&locations[index])
+                .and_then(|shard| find_room(table, shard, key, locations, now));
             match locations[index].position {
                 Some(_) => {}
                 None if action == Action::Charge && is_shadow => *verdict = Verdict::unknown(true),

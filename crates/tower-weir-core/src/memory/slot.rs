@@ -4,7 +4,7 @@ use crate::clock::SECOND;
 use crate::{Action, Entry, State, Timestamp, Verdict};
 
 /// Bits of a keyed hash. With those that choose the shard there are up to 86.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Key {
     pub(super) shard: usize,
     pub(super) hash: u64,

@@ -11,7 +11,7 @@ use super::slot::Key;
 use crate::{Clock, Entry, SystemClock, Timestamp};
 
 /// A set of shards is the bits of one word.
-const MAX_SHARDS: usize = u64::BITS as usize;
+pub(super) const MAX_SHARDS: usize = u64::BITS as usize;
 
 pub(super) struct Table {
     shards: Box<[Mutex<Shard>]>,

@@ -1,83 +1,85 @@
 //! The fourth step: what the store says of a plan.
 //!
-//! It takes a [`Plan`] and gives a [`RuleDecision`] for each rule. All counters of the plan go to
-//! the store in one operation ([`send`]). Where that fails, rules with `on_store_error: local` are
-//! counted in this process instead ([`receive`]).
+//! It takes a [`Plan`](crate::plan::Plan) and gives a [`RuleDecision`] for each rule. All counters
+//! of the plan go to the store in one operation ([`send`]). Where that fails, rules with
+//! `on_store_error: local` are counted in this process instead ([`receive`]).
 //!
 //! Nothing here knows HTTP.
 
 use std::time::Duration;
 
 use smallvec::SmallVec;
-use tower_weir_core::{Action, Operation, Outcome, Reply, Store, StoreError, Verdict};
+use tower_weir_core::{Action, Operation, Outcome, Reply, Store, StoreError, Timestamp, Verdict};
 
 use crate::decision::{RuleDecision, RuleDecisions, StoreAnswer};
-use crate::plan::{Plan, RulePlan, Treatment};
+use crate::plan::{RulePlan, Treatment};
 use crate::policy::OnStoreError;
 use crate::store::GuardedStore;
 
-/// Starts the operation. There is none if nothing is to be counted, or a rule refuses already.
+/// Starts the operation. The store is left alone if nothing is to be counted, or a rule refuses
+/// already.
 #[inline]
 pub(crate) fn send(
     store: &GuardedStore,
-    plan: &Plan,
+    plan: &[RulePlan],
     action: Action,
     timeout: Duration,
-) -> Option<Reply> {
+) -> Reply {
     let mut entries = SmallVec::<[_; 4]>::new();
-    for rule in plan {
-        if rule.is_counted() {
-            entries.push(rule.entry());
-        } else if refuses_unasked(rule) {
-            return None;
-        }
+    for rule in plan.iter().filter(|rule| rule.is_counted()) {
+        entries.push(rule.entry());
     }
-    let operation = Operation::new(action, &entries).with_timeout(timeout);
-    (!entries.is_empty()).then(|| store.shared.apply(&operation))
+    if entries.is_empty() || is_refused_unasked(plan) {
+        return Reply::ready(Ok(Outcome::new(Timestamp::default(), [])));
+    }
+    store.shared.apply(&Operation::new(action, &entries).with_timeout(timeout))
 }
 
-fn refuses_unasked(plan: &RulePlan) -> bool {
-    let objects = match plan.treatment {
+#[inline]
+fn is_refused_unasked(plan: &[RulePlan]) -> bool {
+    let objects = |rule: &&RulePlan| match rule.treatment {
         Treatment::Missing(_) => true,
-        Treatment::LookupFailed => plan.rule().on_store_error == OnStoreError::Deny,
+        Treatment::LookupFailed => rule.compiled().on_store_error == OnStoreError::Deny,
         _ => false,
     };
-    objects && !plan.rule().written.shadow
+    plan.iter().filter(objects).any(|rule| !rule.rule().shadow)
 }
 
 /// Gives each rule its part of the answer to what [`send`] sent.
 #[inline]
 pub(crate) fn receive(
     store: &GuardedStore,
-    plan: Plan,
+    plan: &[RulePlan],
     action: Action,
-    answer: Option<&Result<Outcome, StoreError>>,
+    answer: &Result<Outcome, StoreError>,
 ) -> RuleDecisions {
-    let outcome =
-        answer.map(|answer| answer.as_ref().inspect_err(|error| store.note_failure(error)));
-    let (mut rules, mut position) = (RuleDecisions::with_capacity(plan.len()), 0..);
-    for rule in plan {
-        let answer = match outcome {
-            _ if rule.treatment == Treatment::LookupFailed => StoreAnswer::Failed,
-            Some(Ok(outcome)) if rule.is_counted() => answer_at(outcome, position.next(), false),
-            Some(Err(_)) if rule.is_counted() => StoreAnswer::Failed,
-            _ => StoreAnswer::NotAsked,
+    let now = answer.as_ref().map_or(Timestamp::default(), Outcome::now);
+    let mut verdicts = answer.as_ref().map_or(&[][..], Outcome::verdicts).iter();
+    let decide = |rule: &RulePlan| {
+        let verdict = if rule.is_counted() { verdicts.next() } else { None };
+        let answer = match verdict.filter(|verdict| verdict.is_known()) {
+            Some(verdict) => {
+                StoreAnswer::Counted { verdict: verdict.clone(), now, is_local: false }
+            }
+            None if rule.treatment == Treatment::LookupFailed => StoreAnswer::Failed,
+            None if rule.is_counted() && !is_refused_unasked(plan) => StoreAnswer::Failed,
+            None => StoreAnswer::NotAsked,
         };
-        rules.push(RuleDecision::new(rule, answer));
-    }
+        RuleDecision::new(rule.clone(), answer)
+    };
+    let rules: RuleDecisions = plan.iter().map(decide).collect();
     if !rules.iter().any(RuleDecision::has_failed) {
         return rules;
     }
-    if let Some(Ok(outcome)) = outcome
-        && !outcome.verdicts().iter().all(Verdict::is_known)
-    {
-        store.note_unknown_verdict();
+    match answer {
+        Ok(outcome) if outcome.verdicts().iter().all(Verdict::is_known) => {}
+        Ok(_) => store.note_unknown_verdict(),
+        Err(error) => store.note_failure(error),
     }
     count_locally(store, rules, action)
 }
 
 /// A rule for which the store has no verdict has failed.
-#[inline]
 pub(crate) fn answer_at(outcome: &Outcome, position: Option<usize>, is_local: bool) -> StoreAnswer {
     match position.and_then(|at| outcome.verdicts().get(at)).filter(|verdict| verdict.is_known()) {
         Some(verdict) => {
@@ -92,7 +94,7 @@ pub(crate) fn answer_at(outcome: &Outcome, position: Option<usize>, is_local: bo
 fn count_locally(store: &GuardedStore, rules: RuleDecisions, action: Action) -> RuleDecisions {
     let falls_back = |rule: &RuleDecision| {
         rule.has_failed()
-            && rule.plan.rule().on_store_error == OnStoreError::Local
+            && rule.plan.compiled().on_store_error == OnStoreError::Local
             && rule.plan.subject.name().is_some()
     };
     let entries: Vec<_> =
@@ -106,9 +108,9 @@ fn count_locally(store: &GuardedStore, rules: RuleDecisions, action: Action) -> 
         return rules;
     };
     let mut position = 0..;
-    let counted = |rule: RuleDecision| match falls_back(&rule) {
-        true => RuleDecision::new(rule.plan, answer_at(&outcome, position.next(), true)),
-        false => rule,
+    let counted = |rule: &RuleDecision| match falls_back(rule) {
+        true => RuleDecision::new(rule.plan.clone(), answer_at(&outcome, position.next(), true)),
+        false => rule.clone(),
     };
-    rules.into_iter().map(counted).collect()
+    rules.iter().map(counted).collect()
 }

@@ -121,7 +121,7 @@ impl Denial<'_> {
             refusal.reason(),
             refusal.subject(),
             refusal.limit_type(),
-            self.plan.rule().written.shadow,
+            self.plan.rule().shadow,
         )
     }
 
@@ -139,17 +139,17 @@ impl Denial<'_> {
     pub(crate) fn to_event(&self) -> AuditEvent {
         let Self { plan, refusal, caller, head } = self;
         let cut = |text: &str, most: usize| text[..text.floor_char_boundary(most)].to_owned();
-        let millis = plan.rule().store.clock.now().as_micros() / 1_000;
+        let millis = plan.compiled().store.clock.now().as_micros() / 1_000;
         AuditEvent {
             id: uuid::Uuid::now_v7().to_string(),
             time: SystemTime::UNIX_EPOCH + std::time::Duration::from_millis(millis),
-            event: plan.rule().written.audit_event.clone(),
+            event: plan.rule().audit_event.clone(),
             reason: refusal.reason(),
             rule: refusal.rule().to_owned(),
             key_type: plan.key_type_label().to_owned(),
             subject: refusal.subject().map(str::to_owned),
             user: caller.user().map(|user| cut(user, 256)),
-            tier: plan.tier.tier.as_deref().or(caller.tier()).map(|tier| cut(tier, 256)),
+            tier: plan.tier.name.as_deref().or(caller.tier()).map(|tier| cut(tier, 256)),
             ip: caller.ip,
             method: head.map(|head| cut(head.method().as_str(), 32)),
             path: head.map(|head| cut(head.path(), 1_024)),
@@ -158,7 +158,7 @@ impl Denial<'_> {
             max: refusal.max(),
             retry_after: refusal.retry_after().map(|wait| wait.as_secs()),
             request_id: head.and_then(|head| head.header("x-request-id")).map(|id| cut(id, 256)),
-            shadow: plan.rule().written.shadow,
+            shadow: plan.rule().shadow,
             count: 1,
         }
     }

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "axum")]
 mod deferred;
+mod reason;
 mod refusal;
 mod result;
 mod rule_decision;
@@ -13,16 +14,16 @@ use std::time::SystemTime;
 
 #[cfg(feature = "axum")]
 pub(crate) use deferred::DeferredResponse;
+pub use reason::Reason;
 pub(crate) use refusal::Exceeded;
-pub use refusal::{Reason, Refusal};
+pub use refusal::Refusal;
 pub(crate) use rule_decision::{RuleDecision, StoreAnswer};
-use smallvec::SmallVec;
 pub use status::LimitStatus;
 use tower_weir_core::StoreError;
 
 use crate::Caller;
 
-pub(crate) type RuleDecisions = SmallVec<[RuleDecision; 1]>;
+pub(crate) type RuleDecisions = Arc<[RuleDecision]>;
 
 /// What the limiter decided for one request or call.
 ///
@@ -41,28 +42,33 @@ pub(crate) type RuleDecisions = SmallVec<[RuleDecision; 1]>;
 /// ```
 #[derive(Clone, Default)]
 #[must_use = "a decision does nothing unless the caller heeds it"]
-pub struct Decision(Option<Arc<LayerDecision>>);
-
-/// What one layer, or one direct call, decided.
-#[derive(Clone, Default)]
-pub(crate) struct LayerDecision {
-    pub(crate) rules: RuleDecisions,
-    pub(crate) refusal: Option<Box<Refusal>>,
-    pub(crate) caller: Option<Arc<Caller>>,
-    /// Why rules failed, if the store said.
-    pub(crate) store_error: Option<Box<StoreError>>,
-    /// What the layers around this one decided. They report and settle their own rules.
-    pub(crate) outer: Decision,
+pub struct Decision {
+    /// Those of one layer, or one direct call.
+    rules: Option<RuleDecisions>,
+    caller: Option<Arc<Caller>>,
+    circumstances: Option<Arc<Circumstances>>,
 }
 
-impl From<LayerDecision> for Decision {
-    #[inline]
-    fn from(own: LayerDecision) -> Self {
-        Self(Some(Arc::new(own)))
-    }
+/// What most decisions do not have.
+#[derive(Clone, Default)]
+pub(crate) struct Circumstances {
+    pub(crate) refusal: Option<Refusal>,
+    /// Why rules failed, if the store said.
+    pub(crate) store_error: Option<StoreError>,
+    /// What the layers around this one decided. They report and settle their own rules.
+    pub(crate) outer: Option<Decision>,
 }
 
 impl Decision {
+    #[inline]
+    pub(crate) fn new(
+        rules: RuleDecisions,
+        caller: Option<Arc<Caller>>,
+        circumstances: Option<Arc<Circumstances>>,
+    ) -> Self {
+        Self { rules: Some(rules), caller, circumstances }
+    }
+
     /// Whether the request may go on.
     #[inline]
     pub fn is_allowed(&self) -> bool {
@@ -72,7 +78,7 @@ impl Decision {
     /// Why the request may not go on.
     #[inline]
     pub fn refusal(&self) -> Option<&Refusal> {
-        self.0.as_ref()?.refusal.as_deref()
+        self.circumstances.as_ref()?.refusal.as_ref()
     }
 
     /// Every limit that the store answered for, apart from those of shadow rules.
@@ -96,48 +102,52 @@ impl Decision {
     /// The tier whose limits applied, else the caller's own, in lower case.
     pub fn tier(&self) -> Option<&str> {
         let mut enforced = self.all_rules().filter(|rule| !rule.rule().shadow);
-        let applied = enforced.find_map(|rule| rule.plan.tier.tier.as_deref());
+        let applied = enforced.find_map(|rule| rule.plan.tier.name.as_deref());
         applied.or_else(|| self.layers().find_map(|layer| layer.caller.as_ref())?.tier())
     }
 
-    /// What the innermost layer decided.
-    #[inline]
-    pub(crate) fn own(&self) -> Option<&LayerDecision> {
-        self.0.as_deref()
-    }
-
+    /// The rules of the innermost layer.
     #[inline]
     pub(crate) fn own_rules(&self) -> &[RuleDecision] {
-        self.own().map_or(&[], |own| &own.rules)
+        self.rules.as_deref().unwrap_or_default()
     }
 
     /// The rules of every layer, the outermost layer's first.
     #[inline]
     pub(crate) fn all_rules(&self) -> impl Iterator<Item = &RuleDecision> {
         let from_the_outside = (0..self.layers().count()).rev();
-        from_the_outside.filter_map(|depth| self.layers().nth(depth)).flat_map(|layer| &layer.rules)
+        from_the_outside.filter_map(|depth| self.layers().nth(depth)).flat_map(Self::own_rules)
     }
 
     /// From the innermost out.
     #[inline]
-    fn layers(&self) -> impl Iterator<Item = &LayerDecision> {
-        std::iter::successors(self.own(), |layer| layer.outer.own())
+    fn layers(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |layer| layer.outer())
+    }
+
+    /// What the layers around this one decided.
+    #[inline]
+    pub(crate) fn outer(&self) -> Option<&Self> {
+        self.circumstances.as_ref()?.outer.as_ref()
+    }
+
+    pub(crate) fn store_error(&self) -> Option<&StoreError> {
+        self.circumstances.as_ref()?.store_error.as_ref()
+    }
+
+    #[cfg(feature = "axum")]
+    pub(crate) fn with_refusal(self, refusal: Refusal) -> Self {
+        let own = self.circumstances.as_deref().cloned().unwrap_or_default();
+        let circumstances = Circumstances { refusal: Some(refusal), ..own };
+        Self { circumstances: Some(Arc::new(circumstances)), ..self }
     }
 
     /// This decision with other rules in the place of its own, and `outer` around it.
-    pub(crate) fn with_rules(&self, rules: RuleDecisions, outer: Self) -> Self {
-        let own = self.own();
-        Self::from(LayerDecision {
-            rules,
-            refusal: own.and_then(|own| own.refusal.clone()),
-            caller: self.layers().find_map(|layer| layer.caller.clone()),
-            store_error: own.and_then(|own| own.store_error.clone()),
-            outer,
-        })
-    }
-
-    pub(crate) fn outer(&self) -> Self {
-        self.own().map(|own| own.outer.clone()).unwrap_or_default()
+    pub(crate) fn with_rules(&self, rules: RuleDecisions, outer: Option<&Self>) -> Self {
+        let own = self.circumstances.as_deref().cloned().unwrap_or_default();
+        let circumstances = Circumstances { outer: outer.cloned(), ..own };
+        let caller = self.layers().find_map(|layer| layer.caller.clone());
+        Self::new(rules, caller, Some(Arc::new(circumstances)))
     }
 }
 

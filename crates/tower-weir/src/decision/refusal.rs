@@ -1,39 +1,11 @@
 //! Why a request was refused.
 
-use std::fmt;
 use std::time::{Duration, SystemTime};
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
-use super::{LimitStatus, RuleDecision};
+use super::{LimitStatus, Reason, RuleDecision};
 use crate::policy::{BodyFormat, Message};
-
-/// The kinds of [`Refusal`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Reason {
-    /// The cost does not fit a limit.
-    LimitExceeded,
-    /// The subject is banned.
-    Banned,
-    /// A part of the rule's key is absent.
-    IdentityMissing,
-    /// The store or a resolver failed.
-    StoreUnavailable,
-}
-
-/// Writes the spelling of audit events, like `limit_exceeded`.
-impl fmt::Display for Reason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::LimitExceeded => "limit_exceeded",
-            Self::Banned => "banned",
-            Self::IdentityMissing => "identity_missing",
-            Self::StoreUnavailable => "store_unavailable",
-        })
-    }
-}
 
 /// Why a request was refused, and what to tell the caller. An Axum handler can return it: see
 /// [`Decision::into_result`](super::Decision::into_result).
@@ -60,7 +32,7 @@ pub(crate) struct Exceeded {
     pub(crate) current: u64,
     pub(crate) max: u64,
     pub(crate) retry_after: Option<u64>,
-    /// Those of the limit, even where a ban denied.
+    /// This and the next two describe the limit, even where `current` and `max` describe a ban.
     #[serde(skip)]
     pub(crate) limit: u64,
     #[serde(skip)]
@@ -72,14 +44,14 @@ pub(crate) struct Exceeded {
 impl Refusal {
     /// The refusal of these rules, if any refuses: the one with the longest wait.
     #[cold]
-    pub(crate) fn of_all(rules: &[RuleDecision], accept_language: &str) -> Option<Box<Self>> {
+    pub(crate) fn of_all(rules: &[RuleDecision], accept_language: &str) -> Option<Self> {
         let enforced = || rules.iter().filter(|decided| !decided.rule().shadow);
         let refusals = enforced().filter_map(|decided| Self::of(decided, accept_language));
         let longest = refusals
             .reduce(|longest, next| if next.outranks(&longest) { next } else { longest })?;
         let denying = enforced().flat_map(RuleDecision::limits).filter(LimitStatus::is_denied);
         let violated = denying.map(|limit| limit.label().name.clone()).collect();
-        Some(Box::new(Self { violated, ..longest }))
+        Some(Self { violated, ..longest })
     }
 
     /// One rule's refusal, if it objects.
@@ -118,7 +90,7 @@ impl Refusal {
             subject,
             exceeded,
             message,
-            body: decided.plan.rule().body,
+            body: decided.plan.compiled().body,
             violated: Vec::new(),
             #[cfg(feature = "axum")]
             response: None,

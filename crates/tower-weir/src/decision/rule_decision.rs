@@ -40,7 +40,7 @@ impl RuleDecision {
     /// The rule as the policy has it.
     #[inline]
     pub(crate) fn rule(&self) -> &Rule {
-        &self.plan.rule().written
+        self.plan.rule()
     }
 
     #[inline]
@@ -75,7 +75,7 @@ impl RuleDecision {
                 Some(Reason::Banned)
             }
             StoreAnswer::Counted { .. } => Some(Reason::LimitExceeded),
-            StoreAnswer::Failed => (self.plan.rule().on_store_error == OnStoreError::Deny)
+            StoreAnswer::Failed => (self.plan.compiled().on_store_error == OnStoreError::Deny)
                 .then_some(Reason::StoreUnavailable),
             StoreAnswer::NotAsked => matches!(self.plan.treatment, Treatment::Missing(_))
                 .then_some(Reason::IdentityMissing),

@@ -45,7 +45,7 @@ impl<'a> LimitStatus<'a> {
 
     /// The rule's name.
     pub fn rule(&self) -> &'a str {
-        &self.plan.rule().written.name
+        &self.plan.rule().name
     }
 
     /// Whose counter it is, like `user:alice`.

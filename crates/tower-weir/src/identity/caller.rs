@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use compact_str::CompactString;
 use smallvec::SmallVec;
-use tower_weir_core::Limit;
+use tower_weir_core::{Limit, TimeZone};
 
 use crate::policy::{IntoLimits, PolicyError, Problem, checked_limits};
 
@@ -21,9 +21,13 @@ pub struct Caller {
     pub(crate) client: Option<CompactString>,
     pub(crate) org: Option<CompactString>,
     /// In lower case. A rule takes the first that it lists.
-    pub(crate) tiers: SmallVec<[CompactString; 2]>,
-    pub(crate) roles: SmallVec<[CompactString; 2]>,
+    pub(crate) tiers: SmallVec<[CompactString; 1]>,
+    pub(crate) roles: SmallVec<[CompactString; 1]>,
     pub(crate) ip: Option<IpAddr>,
+    /// Under `separate_issuers`, what the names from claims start with: `iss` and a `#`.
+    pub(super) issuer_prefix: Option<Box<str>>,
+    pub(crate) billing_day: Option<u8>,
+    pub(crate) time_zone: Option<TimeZone>,
     /// Those that key parts name, each with its rank: of several for one name, the lowest counts.
     pub(super) claims: Vec<(Arc<str>, usize, CompactString)>,
     /// By rule name; the last for a rule counts.
@@ -78,6 +82,22 @@ impl Caller {
         Self { ip: Some(super::address::canonical(ip)), ..self }
     }
 
+    /// Sets the day of the month on which this caller's calendar months start, or the last day of a
+    /// shorter month. A number outside 1 to 31 counts as the nearest within.
+    pub fn with_billing_day(self, day: u8) -> Self {
+        Self { billing_day: Some(day), ..self }
+    }
+
+    /// Sets the zone of this caller's calendar windows, in the place of the policy's and the rule's.
+    ///
+    /// # Errors
+    ///
+    /// If it is no IANA name like `Europe/Paris`.
+    pub fn with_time_zone(self, name: &str) -> Result<Self, PolicyError> {
+        let zone = name.parse().map_err(|error| Problem::new("timezone", error))?;
+        Ok(Self { time_zone: Some(zone), ..self })
+    }
+
     /// Gives this caller limits of its own under one rule, in the place of its tier's.
     ///
     /// # Errors
@@ -92,6 +112,15 @@ impl Caller {
     /// The tier, where no rule is at hand to choose among several.
     pub(crate) fn tier(&self) -> Option<&str> {
         self.tiers.first().map(CompactString::as_str)
+    }
+
+    /// Makes the issuer part of the user, client and organisation, as `ISSUER#NAME`.
+    pub(super) fn qualify_names(&mut self, issuer: &str) {
+        let prefix = issuer.replace('%', "%25").replace('#', "%23") + "#";
+        for name in [&mut self.user, &mut self.client, &mut self.org].into_iter().flatten() {
+            name.insert_str(0, &prefix);
+        }
+        self.issuer_prefix = Some(prefix.into());
     }
 
     pub(super) fn claim(&self, name: &str) -> Option<&str> {
@@ -117,6 +146,9 @@ impl Caller {
             tiers: if newer.tiers.is_empty() { &self.tiers } else { &newer.tiers }.clone(),
             roles: self.roles.iter().chain(&newer.roles).cloned().collect(),
             ip: newer.ip.or(self.ip),
+            issuer_prefix: newer.issuer_prefix.as_ref().or(self.issuer_prefix.as_ref()).cloned(),
+            billing_day: newer.billing_day.or(self.billing_day),
+            time_zone: newer.time_zone.as_ref().or(self.time_zone.as_ref()).cloned(),
             claims: [&self.claims[..], &newer.claims].concat(),
             limits: [&self.limits[..], &newer.limits].concat(),
         }

@@ -20,6 +20,8 @@ pub(crate) enum Token {
     Rejected(&'static str),
     /// The policy's keys signed it, but its issuer or audience is another. No caller can forge that.
     Misaddressed(&'static str),
+    /// Its cookie has two values, and the app might believe either.
+    Disputed,
     /// Its key is unknown, and the keys are being fetched. The sender is dropped when that ends.
     AwaitingKeys(watch::Receiver<()>),
     /// No keys could ever be fetched, so it cannot be judged.

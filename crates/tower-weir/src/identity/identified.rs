@@ -1,4 +1,4 @@
-//! What this step gives.
+//! A caller, as far as the limiter could find out who it is.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use super::Caller;
 pub(crate) struct IdentifiedCaller {
     /// `None` for a caller of whom only the address is known.
     pub(crate) known: Option<Arc<Caller>>,
+    /// Not looked for where the user is known and no rule has a use for it.
     pub(crate) ip: Option<IpAddr>,
     /// A resolver or the key server failed, so the caller may be more than this says.
     pub(crate) lookup_failed: bool,
@@ -22,7 +23,7 @@ pub(crate) struct IdentifiedCaller {
 pub(crate) enum NotLookedUp {
     /// Too many lookups have come to nothing.
     TooManyMisses,
-    /// The request has several values for the resolver's key part.
+    /// The request has several values for the resolver's key part, or for the token's cookie.
     SeveralValues,
 }
 
@@ -43,6 +44,12 @@ impl IdentifiedCaller {
 
     pub(crate) fn tier(&self) -> Option<&str> {
         self.known.as_ref()?.tier()
+    }
+
+    /// What the user's name starts with under `separate_issuers`; else empty.
+    pub(crate) fn issuer_prefix(&self) -> &str {
+        let issuer = self.known.as_ref().and_then(|known| known.issuer_prefix.as_deref());
+        issuer.unwrap_or_default()
     }
 
     /// This caller, with what `newer` knows put over it.

@@ -1,5 +1,6 @@
 //! Asks each source of identity in turn.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use tokio::time::{Instant, timeout_at};
@@ -10,13 +11,13 @@ use super::claims::WantedClaims;
 use super::jwt::Verifier;
 use super::lookups::{Answer, Lookup};
 use super::{
-    Caller, Claims, Credentials, CustomParts, IdentifiedCaller, KeyPartReader, Lookups, PartValue,
-    Token, address,
+    Caller, Claims, Credentials, CustomParts, IdentifiedCaller, KeyPartReader, Lookups,
+    NotLookedUp, PartValue, Token, address,
 };
 use crate::RequestHead;
 use crate::attempt::Attempt;
 use crate::matching::Match;
-use crate::policy::{KeyPart, Policy, PolicyError, Settings};
+use crate::policy::{KeyPart, Policy, PolicyError, Rule, Settings};
 
 /// Reads the claims of one type, if the request has them.
 pub(crate) type ClaimsReader = fn(&http::Extensions, &WantedClaims) -> Option<Arc<Caller>>;
@@ -36,6 +37,8 @@ pub(crate) struct Identifier {
     settings: Arc<Settings>,
     pub(crate) sources: Arc<IdentitySources>,
     wanted: Arc<WantedClaims>,
+    /// For each rule, whether the address can matter to it even when the user is known.
+    needs_address: Vec<bool>,
     #[cfg(feature = "jwt")]
     verifier: Option<Verifier>,
 }
@@ -63,7 +66,13 @@ impl Identifier {
             let previous = previous.and_then(|old| old.verifier.as_ref());
             Verifier::new(jwt, &policy.origin, wanted.clone(), &sources.clock, previous)
         });
+        let for_all = !sources.resolvers.is_empty() || !policy.settings.bypass.ips.is_empty();
+        let needs_address = |rule: &Rule| {
+            let is_user = |part: &KeyPart| matches!(part, KeyPart::Actor | KeyPart::User);
+            for_all || !rule.key.iter().all(|part| is_user(part) || *part == KeyPart::Global)
+        };
         Ok(Self {
+            needs_address: policy.rules().iter().map(needs_address).collect(),
             settings: policy.settings.clone(),
             wanted,
             #[cfg(feature = "jwt")]
@@ -83,7 +92,12 @@ impl Identifier {
         if let Credentials::Token(Token::AwaitingKeys(_)) = credentials {
             return None;
         }
-        let mut caller = self.before_lookups(attempt, credentials);
+        let has_user = matches!(&credentials,
+            Credentials::Claims(it) | Credentials::Token(Token::Verified(it)) if it.user.is_some());
+        let needs_address =
+            !has_user || matches.iter().any(|found| self.needs_address[found.rule as usize]);
+        let ip = if needs_address { self.address(attempt) } else { None };
+        let mut caller = self.before_lookups(attempt, credentials, ip);
         for resolver in &self.sources.resolvers {
             match self.look_up(resolver, attempt, matches, &caller) {
                 Lookup::Done(answer) => caller = with_answer(caller, answer),
@@ -105,7 +119,7 @@ impl Identifier {
             let _ = timeout_at(deadline, fetch.changed()).await;
             credentials = self.credentials(attempt);
         }
-        let mut caller = self.before_lookups(attempt, credentials);
+        let mut caller = self.before_lookups(attempt, credentials, self.address(attempt));
         for resolver in &self.sources.resolvers {
             let lookup = self.look_up(resolver, attempt, matches, &caller);
             caller = with_answer(caller, resolver.finish(lookup, deadline).await);
@@ -129,10 +143,20 @@ impl Identifier {
     }
 
     #[inline]
-    fn before_lookups(&self, attempt: &Attempt<'_>, credentials: Credentials) -> IdentifiedCaller {
-        let address = |head: &RequestHead<'_>| {
-            address::find(&self.settings.client_ip, head.peer(), head.headers()).0
-        };
+    pub(crate) fn address(&self, attempt: &Attempt<'_>) -> Option<IpAddr> {
+        let head = attempt.head.as_ref()?;
+        address::find(&self.settings.client_ip, head.peer(), head.headers()).0
+    }
+
+    #[inline]
+    fn before_lookups(
+        &self,
+        attempt: &Attempt<'_>,
+        credentials: Credentials,
+        ip: Option<IpAddr>,
+    ) -> IdentifiedCaller {
+        let is_disputed = matches!(credentials, Credentials::Token(Token::Disputed));
+        let not_looked_up = is_disputed.then_some(NotLookedUp::SeveralValues);
         let (known, lookup_failed) = match credentials {
             Credentials::Claims(caller) | Credentials::Token(Token::Verified(caller)) => {
                 (Some(caller), false)
@@ -141,8 +165,7 @@ impl Identifier {
             Credentials::Token(Token::AwaitingKeys(_)) => (None, !self.has_keys()),
             Credentials::None | Credentials::Token(_) => (None, false),
         };
-        let ip = attempt.head.as_ref().and_then(address);
-        let caller = IdentifiedCaller { known, ip, lookup_failed, not_looked_up: None };
+        let caller = IdentifiedCaller { known, ip, lookup_failed, not_looked_up };
         match attempt.caller {
             Some(given) => caller.overlaid(given.clone()),
             None => caller,
@@ -167,14 +190,14 @@ impl Identifier {
             .filter(|(pattern, _)| pattern.param(name).is_some())
             .map(|matched| KeyPartReader { matched: Some(matched), ..reader }.value(part));
         let value =
-            values.reduce(|value, other| if value == other { value } else { PartValue::Several });
+            values.reduce(|value, other| if value == other { value } else { PartValue::Disputed });
         resolver.look_up(value.unwrap_or_else(|| reader.value(part)), caller.ip)
     }
 
     #[cfg(feature = "jwt")]
     #[inline]
     fn token(&self, head: &RequestHead<'_>) -> Option<Token> {
-        self.verifier.as_ref()?.verify_bearer(head.headers())
+        self.verifier.as_ref()?.verify_request(head.headers())
     }
 
     #[cfg(not(feature = "jwt"))]

@@ -6,8 +6,7 @@ use std::collections::HashMap;
 use http::HeaderName;
 use http::header::HOST;
 
-use super::IdentifiedCaller;
-use super::host;
+use super::{IdentifiedCaller, body, cookies, host};
 use crate::RequestHead;
 use crate::attempt::Attempt;
 use crate::matching::{self, Disputed, Spelling};
@@ -20,8 +19,9 @@ pub(crate) type CustomParts =
 pub(crate) enum PartValue<'a> {
     One(Cow<'a, [u8]>),
     Absent,
-    /// The request has several values, and a handler might read any of them.
-    Several,
+    /// A handler might read another value than the limiter: the request has several, or its body
+    /// cannot be read.
+    Disputed,
 }
 
 #[derive(Clone, Copy)]
@@ -53,10 +53,19 @@ impl<'a> KeyPartReader<'a> {
             (_, None) => PartValue::Absent,
             (KeyPart::Route, Some(head)) => owned(Some(self.route(head))),
             (KeyPart::Param(name) | KeyPart::Pair(name), Some(head)) => {
-                self.param(head, name).map_or(PartValue::Several, owned)
+                self.param(head, name).map_or(PartValue::Disputed, owned)
             }
             (KeyPart::Query(name), Some(head)) => query(head, name),
             (KeyPart::Header(name), Some(head)) => header(head, name),
+            (KeyPart::Host, Some(head)) => header(head, &HOST),
+            (KeyPart::Cookie(name), Some(head)) => match cookies::value(head.headers(), name) {
+                Ok(Some(value)) if !value.is_empty() => PartValue::One(value),
+                Ok(_) => PartValue::Absent,
+                Err(Disputed) => PartValue::Disputed,
+            },
+            (KeyPart::Body(name), Some(head)) => {
+                body::field(head, name).map_or(PartValue::Disputed, |value| owned(Some(value)))
+            }
             (KeyPart::Custom(name), Some(head)) => {
                 owned(self.custom.get(name).and_then(|value| value(head)))
             }
@@ -94,14 +103,14 @@ fn query<'a>(head: &RequestHead<'_>, name: &str) -> PartValue<'a> {
     let pairs = form_urlencoded::parse(head.uri().query().unwrap_or_default().as_bytes());
     let mut values = pairs.filter(|(own, _)| own == name).map(|(_, value)| value);
     match values.next() {
-        Some(first) if values.any(|other| other != first) => PartValue::Several,
+        Some(first) if values.any(|other| other != first) => PartValue::Disputed,
         first => owned(first.map(Cow::into_owned)),
     }
 }
 
 fn header<'a>(head: &RequestHead<'a>, name: &HeaderName) -> PartValue<'a> {
     if name == HOST {
-        return host::of(head).map_or(PartValue::Several, borrowed);
+        return host::of(head).map_or(PartValue::Disputed, borrowed);
     }
     borrowed(head.headers().get(name).map(|value| value.as_bytes().trim_ascii()))
 }

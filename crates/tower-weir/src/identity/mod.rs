@@ -8,8 +8,10 @@
 //! Nothing here knows a limit or a counter of the policy's.
 
 pub(crate) mod address;
+mod body;
 mod caller;
 mod claims;
+mod cookies;
 mod credentials;
 pub(crate) mod host;
 mod identified;
@@ -20,6 +22,7 @@ mod key_parts;
 mod lookups;
 mod resolver;
 
+pub use body::BufferedBody;
 pub use caller::Caller;
 pub use claims::Claims;
 pub(crate) use credentials::{Credentials, Token};

@@ -8,7 +8,8 @@ use http::{Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{RateLimit, RateLimitLayer, ResponseBody, ResponseFuture, discard};
+use super::future::BodyHandling;
+use super::{RateLimit, RateLimitLayer, ResponseBody, ResponseFuture, buffer, discard};
 use crate::policy::{IntoLimits, PolicyError};
 use crate::{BoxError, Limiter};
 
@@ -22,6 +23,9 @@ use crate::{BoxError, Limiter};
 ///   `Expect: 100-continue`, who is never told to continue.
 /// - What is still to come is read after the refusal has left, up to 16 MiB and five seconds in all.
 ///   None of it is kept.
+///
+/// It also reads the body of a request that meets a `body:` rule, up to 1 MiB and five seconds, and
+/// hands it on unchanged.
 ///
 /// It takes requests with any body, and passes Axum's own on, so it also serves under plain hyper.
 ///
@@ -95,7 +99,18 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let discard = |request, refusal| Box::pin(discard::before_refusing(request, refusal)) as _;
-        self.0.serve(request.map(Body::new), Some(discard))
+        self.0.serve(request.map(Body::new), Some(AXUM_BODIES))
     }
 }
+
+const AXUM_BODIES: BodyHandling<Body> = BodyHandling {
+    buffer: |request, pending, limiter| {
+        let ((mut parts, body), held) = (request.into_parts(), limiter.0.buffered.clone());
+        Box::pin(async move {
+            let (buffered, body) = buffer::read(body, held).await;
+            parts.extensions.insert(buffered);
+            (pending.finish(parts).await, body)
+        })
+    },
+    discard: |request, refusal| Box::pin(discard::before_refusing(request, refusal)),
+};

@@ -5,26 +5,30 @@ use std::task::{Context, Poll, ready};
 use std::{fmt, mem};
 
 use bytes::Bytes;
-use http::request::Parts;
 use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::ResponseBody;
+use super::deciding::{Decided, Pending};
 use crate::settle::{self, Settlement};
-use crate::{BoxFuture, Decision, respond};
+use crate::{BoxFuture, Decision, Limiter, respond};
 
-/// A request's head with its decision, and the response to it if that refuses.
-pub(super) struct Decided {
-    pub(super) parts: Parts,
-    pub(super) decision: Decision,
-    pub(super) refusal: Option<Box<Response<Bytes>>>,
+/// What the body-aware layer does with a body of type `B`.
+pub(super) struct BodyHandling<B> {
+    /// Reads it for a rule's key, then decides.
+    pub(super) buffer: fn(Request<B>, Box<Pending>, &Limiter) -> BoxFuture<'static, (Decided, B)>,
+    /// Reads and drops it. The refusal is given back once it may leave.
+    pub(super) discard: fn(Request<B>, Response<Bytes>) -> BoxFuture<'static, Response<Bytes>>,
 }
 
-/// What the body-aware layer does with the body of a refused request. It gives the refusal back
-/// once that may leave.
-pub(super) type BodyHandling<B> =
-    fn(Request<B>, Response<Bytes>) -> BoxFuture<'static, Response<Bytes>>;
+impl<B> Copy for BodyHandling<B> {}
+
+impl<B> Clone for BodyHandling<B> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
 
 pin_project! {
     /// The future of [`RateLimit`](super::RateLimit).
@@ -40,6 +44,8 @@ pin_project! {
 pin_project! {
     #[project = Projected]
     enum State<F, S, B, R> {
+        // Reading the body, which a rule counts by, and then deciding.
+        Reading { decided: BoxFuture<'static, (Decided, B)>, inner: Option<S>, body_handling: BodyHandling<B> },
         Deciding {
             decided: BoxFuture<'static, Decided>,
             waiting: Option<(S, B)>,
@@ -72,6 +78,25 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state: State::Calling { future: inner.call(request), decision } }
     }
 
+    pub(super) fn reading(
+        decided: BoxFuture<'static, (Decided, B)>,
+        inner: S,
+        body_handling: BodyHandling<B>,
+    ) -> Self {
+        Self { state: State::Reading { decided, inner: Some(inner), body_handling } }
+    }
+
+    /// Admits or refuses a request that had to wait.
+    fn decided(decided: Decided, mut inner: S, body: B, handling: Option<BodyHandling<B>>) -> Self {
+        let request = Request::from_parts(decided.parts, body);
+        let refusal = match (decided.refusal, handling) {
+            (None, _) => return Self::admitted(&mut inner, request, decided.decision),
+            (Some(refusal), Some(handling)) => (handling.discard)(request, *refusal),
+            (Some(refusal), None) => Box::pin(std::future::ready(*refusal)),
+        };
+        Self { state: State::Refusing { refusal } }
+    }
+
     pub(super) fn deciding(
         decided: BoxFuture<'static, Decided>,
         inner: S,
@@ -93,20 +118,15 @@ where
         let mut state = self.project().state;
         loop {
             let next = match state.as_mut().project() {
+                Projected::Reading { decided, inner, body_handling } => {
+                    let (decided, body) = ready!(decided.as_mut().poll(context));
+                    let Some(inner) = inner.take() else { return Poll::Pending };
+                    Self::decided(decided, inner, body, Some(*body_handling)).state
+                }
                 Projected::Deciding { decided, waiting, body_handling } => {
-                    let Decided { parts, decision, refusal } =
-                        ready!(decided.as_mut().poll(context));
-                    let Some((mut inner, body)) = waiting.take() else { return Poll::Pending };
-                    let request = Request::from_parts(parts, body);
-                    match (refusal, body_handling) {
-                        (None, _) => Self::admitted(&mut inner, request, decision).state,
-                        (Some(refusal), Some(handle_body)) => {
-                            State::Refusing { refusal: handle_body(request, *refusal) }
-                        }
-                        (Some(refusal), None) => {
-                            return Poll::Ready(Ok(refusal.map(ResponseBody::refusal)));
-                        }
-                    }
+                    let decided = ready!(decided.as_mut().poll(context));
+                    let Some((inner, body)) = waiting.take() else { return Poll::Pending };
+                    Self::decided(decided, inner, body, *body_handling).state
                 }
                 Projected::Refusing { refusal } => {
                     let refusal = ready!(refusal.as_mut().poll(context));

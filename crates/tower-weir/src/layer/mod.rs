@@ -39,14 +39,19 @@
 mod axum;
 mod body;
 #[cfg(feature = "axum")]
+mod buffer;
+mod deciding;
+#[cfg(feature = "axum")]
 mod discard;
 mod future;
+mod placement;
 mod service;
 
 use std::sync::Arc;
 
 pub use body::ResponseBody;
 pub use future::ResponseFuture;
+use placement::Placement;
 pub use service::RateLimit;
 use tower_layer::Layer;
 
@@ -60,13 +65,6 @@ use crate::{Limiter, Policy};
 /// It puts no bound on the request's body, and never reads it. An Axum app wants `AxumLayer`.
 #[derive(Clone, Debug)]
 pub struct RateLimitLayer(Arc<Placement>);
-
-#[derive(Debug)]
-struct Placement {
-    limiter: Limiter,
-    /// The one rule to apply, or `None` for all that match.
-    rule: Option<Arc<str>>,
-}
 
 impl RateLimitLayer {
     /// Limits each client address, in memory, on whatever the layer wraps. The rule's name is `ip`.

@@ -5,17 +5,12 @@ use std::task::{Context, Poll};
 
 use http::{Request, Response};
 use tower_service::Service;
-use tower_weir_core::Action;
-use tracing::field::{Empty, display};
-use tracing::level_filters::LevelFilter;
-use tracing::{Instrument, Span};
 
-use super::future::{BodyHandling, Decided};
-use super::{Placement, ResponseBody, ResponseFuture};
-use crate::attempt::Attempt;
-use crate::limiter::{CompiledPolicy, Progress};
-use crate::matching::Matches;
-use crate::{BoxFuture, Decision, RequestHead};
+use super::deciding::{self, Next};
+use super::future::BodyHandling;
+use super::placement::Placement;
+use super::{ResponseBody, ResponseFuture};
+use crate::RequestHead;
 
 /// A service behind a limiter. See the [module](super).
 #[derive(Clone, Debug)]
@@ -77,111 +72,24 @@ impl<S: Clone> RateLimit<S> {
     {
         let Self { inner, placement } = self;
         let mut in_force = placement.limiter.0.policy.reader();
-        let policy = in_force.get();
-        let next = decide(policy, RequestHead::from(&request), placement.rule.as_deref());
-        match next {
-            Next::Pass => ResponseFuture::untouched(inner.call(request)),
-            Next::Admit(decision) => ResponseFuture::admitted(inner, request, decision),
-            Next::Conclude(rest) => {
-                let (parts, body) = request.into_parts();
-                let decided = rest.finish(policy.clone(), parts, body_handling.is_some());
-                // The instance that was polled ready is the one to call, so the clone stays behind.
-                let clone = inner.clone();
-                ResponseFuture::deciding(
-                    decided,
-                    std::mem::replace(inner, clone),
-                    body,
-                    body_handling,
-                )
-            }
-        }
-    }
-}
-
-enum Next {
-    /// No rule applies.
-    Pass,
-    Admit(Decision),
-    /// The request is refused, or its decision has to wait.
-    Conclude(Unfinished),
-}
-
-struct Unfinished {
-    matches: Matches,
-    progress: Progress,
-    span: Option<Span>,
-}
-
-/// All that can be done at once. It is not generic, so it is compiled once for all services.
-fn decide(policy: &CompiledPolicy, head: RequestHead<'_>, attached: Option<&str>) -> Next {
-    let mut matches = policy.matches(&head, attached);
-    if matches.is_empty() {
-        return Next::Pass;
-    }
-    let attempt = Attempt::at_layer(Action::Charge, head);
-    if let Some(outer) = attempt.outer {
-        matches = policy.not_met_in(outer, &matches);
-        if matches.is_empty() {
-            return Next::Pass;
-        }
-    }
-    // Even a span that is switched off costs a tenth of a decision, so the level is checked first.
-    let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(new_span).flatten();
-    let entered = span.as_ref().map(Span::enter);
-    let progress = policy.start(&attempt, &matches);
-    drop(entered);
-    match progress {
-        Progress::Decided(decision) if decision.is_allowed() => {
-            span.inspect(|span| record(span, &decision));
-            Next::Admit(decision)
-        }
-        progress => Next::Conclude(Unfinished { matches, progress, span }),
-    }
-}
-
-impl Unfinished {
-    fn finish(
-        self,
-        policy: Arc<CompiledPolicy>,
-        parts: http::request::Parts,
-        reads_bodies: bool,
-    ) -> BoxFuture<'static, Decided> {
-        let Self { matches, progress, span } = self;
-        let is_traced = span.is_some();
-        let decided = async move {
-            let head = RequestHead::from(&parts);
-            let attempt = Attempt::at_layer(Action::Charge, head);
-            let decision = policy.finish(&attempt, &matches, progress).await;
-            if is_traced {
-                record(&Span::current(), &decision);
-            }
-            let refusal = crate::respond::refuse(&decision, &head, policy.wiring.renderer.as_ref());
-            if refusal.is_some() && !reads_bodies && parts.version < http::Version::HTTP_2 {
-                policy.reporter.setup.observe_unread_body(&head);
-            }
-            Decided { parts, decision, refusal: refusal.map(Box::new) }
+        let (head, attached) = (RequestHead::from(&request), placement.rule.as_deref());
+        let next = deciding::start(in_force.get(), head, attached, body_handling.is_some());
+        // The instance that was polled ready is the one to call, so a clone stays behind.
+        let take = |inner: &mut S| {
+            let clone = inner.clone();
+            std::mem::replace(inner, clone)
         };
-        match span {
-            Some(span) => Box::pin(decided.instrument(span)),
-            None => Box::pin(decided),
+        match (next, body_handling) {
+            (Next::Pass, _) => ResponseFuture::untouched(inner.call(request)),
+            (Next::Admit(decision), _) => ResponseFuture::admitted(inner, request, decision),
+            (Next::ReadBody(pending), Some(handling)) => {
+                let decided = (handling.buffer)(request, pending, &placement.limiter);
+                ResponseFuture::reading(decided, take(inner), handling)
+            }
+            (Next::Await(pending) | Next::ReadBody(pending), _) => {
+                let (parts, body) = request.into_parts();
+                ResponseFuture::deciding(pending.finish(parts), take(inner), body, body_handling)
+            }
         }
     }
-}
-
-#[cold]
-fn new_span() -> Option<Span> {
-    Some(tracing::debug_span!("rate_limit", outcome = Empty, rule = Empty))
-        .filter(|span| !span.is_disabled())
-}
-
-#[cold]
-fn record(span: &Span, decision: &Decision) {
-    match decision.refusal() {
-        Some(refusal) => {
-            span.record("outcome", display(refusal.reason())).record("rule", refusal.rule())
-        }
-        None => span
-            .record("outcome", display("allowed"))
-            .record("rule", decision.tightest().map(|limit| limit.rule())),
-    };
 }

@@ -192,8 +192,13 @@ impl LimiterBuilder {
         let policy = PolicyInForce::new(CompiledPolicy::new(self.policy, &wiring, None)?);
 
         metrics::describe();
-        let limiter =
-            Limiter(Arc::new(LimiterState { policy, wiring, attached: Default::default() }));
+        let limiter = Limiter(Arc::new(LimiterState {
+            policy,
+            wiring,
+            #[cfg(feature = "axum")]
+            buffered: Arc::default(),
+            attached: Default::default(),
+        }));
         #[cfg(feature = "watch")]
         if self.watch {
             super::watch::start(&limiter)?;

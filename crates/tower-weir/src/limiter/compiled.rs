@@ -9,7 +9,7 @@ use super::Wiring;
 use crate::identity::Identifier;
 use crate::matching::{self, Match, Matches, Routes};
 use crate::plan::{Planner, Treatment};
-use crate::policy::{PolicyError, Problem, Rule};
+use crate::policy::{KeyPart, PolicyError, Problem, Rule};
 use crate::report::Reporter;
 use crate::{Decision, Policy, RequestHead};
 
@@ -18,10 +18,12 @@ pub(crate) struct CompiledPolicy {
     pub(super) policy: Policy,
     pub(crate) wiring: Arc<Wiring>,
     routes: Routes,
+    /// For each rule, whether it or a resolver that it depends on reads the request's body.
+    reads_body: Vec<bool>,
     pub(super) identifier: Identifier,
     pub(super) planner: Planner,
     pub(crate) reporter: Reporter,
-    /// Of each rule, by its lower-case name.
+    /// Each rule's position in the policy, by its lower-case name.
     positions: HashMap<String, u32>,
 }
 
@@ -35,10 +37,18 @@ impl CompiledPolicy {
         for (position, _) in rules.iter().enumerate().filter(|(_, rule)| !rule.matches.is_empty()) {
             wiring.check_custom_parts(&policy, position)?;
         }
+        super::needs::check(&policy, &*wiring.store.shared)?;
+        let resolves_body = wiring.sources.resolvers.iter().any(|it| it.part().is_in_body());
+        let reads_body = |rule: &Rule| {
+            let needs_identity =
+                !rule.tiers.is_empty() || rule.key.iter().any(KeyPart::is_identity);
+            rule.key.iter().any(KeyPart::is_in_body) || resolves_body && needs_identity
+        };
         let cost_of = |rule: &Rule| wiring.costs.get(&rule.name.to_ascii_lowercase()).cloned();
         let (sources, old_identifier) = (&wiring.sources, previous.map(|old| &old.identifier));
         let compiled = Self {
             routes: Routes::new(rules),
+            reads_body: rules.iter().map(reads_body).collect(),
             identifier: Identifier::new(&policy, sources.clone(), old_identifier)?,
             planner: Planner::new(settings, sources, &wiring.store, cost_of),
             reporter: Reporter::new(settings, &wiring.listeners, previous.map(|old| &old.reporter)),
@@ -85,12 +95,17 @@ impl CompiledPolicy {
         Some(self.routes.named(self.policy.rules(), self.position(rule)?, head))
     }
 
+    #[inline]
+    pub(crate) fn needs_body(&self, matches: &[Match]) -> bool {
+        matches.iter().any(|found| self.reads_body[found.rule as usize])
+    }
+
     /// Takes out the rules that layers further out have dealt with, so that each is charged once.
     pub(crate) fn not_met_in(&self, outer: &Decision, matches: &[Match]) -> Matches {
         let still_open = |found: &Match| {
             let rule = self.planner.rule(*found);
             let plans =
-                || outer.all_rules().map(|it| &it.plan).filter(|it| it.rule().is_same(rule));
+                || outer.all_rules().map(|it| &it.plan).filter(|it| it.compiled().is_same(rule));
             let counted_by_address = plans().any(|it| it.treatment == Treatment::CountUntilKnown);
             (!plans().any(|plan| plan.is_final())).then_some(Match { counted_by_address, ..*found })
         };

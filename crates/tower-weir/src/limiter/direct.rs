@@ -64,9 +64,10 @@ impl Limiter {
         for decided in decision.own_rules() {
             let (plan, rule) = (&decided.plan, decided.rule());
             if is_reset {
-                plan.rule().store.clear_locally(&Operation::new(action, &[plan.entry()]));
+                plan.compiled().store.clear_locally(&Operation::new(action, &[plan.entry()]));
             }
-            // A charge goes by a rule that skips, as a request does. A reset must not seem to have worked.
+            // A shadow, or a rule with `on_missing: skip`, is passed over when its key lacks a part.
+            // Only a reset then fails, so that it does not seem to have worked.
             let missing = match plan.treatment {
                 Treatment::Missing(position) if is_reset || !rule.shadow => Some(position),
                 Treatment::Skipped(position) if is_reset => Some(position),
@@ -78,7 +79,7 @@ impl Limiter {
             }
             failed |= match decided.answer {
                 StoreAnswer::Failed => true,
-                // The real counters would be back with the store.
+                // Clearing local counters is no reset: the shared ones return with the store.
                 StoreAnswer::Counted { is_local, .. } => is_local && is_reset,
                 StoreAnswer::NotAsked => false,
             };
@@ -86,7 +87,7 @@ impl Limiter {
         if !failed {
             return Ok(decision);
         }
-        let error = decision.own().and_then(|own| own.store_error.as_deref()).cloned();
+        let error = decision.store_error().cloned();
         let faulty =
             || StoreError::new(StoreErrorKind::Unsupported, "the store gave no verdict for a rule");
         Err(CallError::Store(error.unwrap_or_else(faulty)))

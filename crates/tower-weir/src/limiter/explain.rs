@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use http::header::AUTHORIZATION;
 use serde::Serialize;
 use tokio::time::Instant;
-use tower_weir_core::{Action, Algorithm, Limit};
+use tower_weir_core::{Action, Algorithm, Limit, Period};
 
 use super::Limiter;
 use crate::RequestHead;
@@ -119,6 +119,7 @@ fn identity_source(found: Credentials, head: &RequestHead<'_>, settings: &Settin
         Credentials::Token(Token::Rejected(why) | Token::Misaddressed(why)) => {
             return format!("the bearer token gives none: {why}");
         }
+        Credentials::Token(Token::Disputed) => "none: the token's cookie has two values",
         Credentials::Token(_) => "the bearer token gives none: its keys cannot be fetched",
     };
     text.to_owned()
@@ -126,11 +127,11 @@ fn identity_source(found: Credentials, head: &RequestHead<'_>, settings: &Settin
 
 impl Applied {
     fn new(found: &Match, plan: &RulePlan, caller: &IdentifiedCaller) -> Self {
-        let (rule, known) = (&plan.rule().written, caller.known.as_deref());
+        let (rule, known) = (plan.rule(), caller.known.as_deref());
         let own_limits = known.is_some_and(|known| known.own_limits(&rule.name).is_some());
         let is_own =
             |tier: &str| known.is_some_and(|known| known.tiers.iter().any(|own| own == tier));
-        let source = match (plan.tier.tier.as_deref(), caller.tier()) {
+        let source = match (plan.tier.name.as_deref(), caller.tier()) {
             _ if own_limits => "the caller's own limits",
             (Some(applied), _) if is_own(applied) => "the caller's tier",
             (Some(_), Some(_)) => "the default tier, since the caller's is not listed",
@@ -158,6 +159,14 @@ impl Applied {
         };
         let describe = |limit: &Limit| match limit.algorithm() {
             Algorithm::TokenBucket => format!("{limit} (token-bucket, burst {})", limit.capacity()),
+            Algorithm::InFlight => limit.to_string(),
+            Algorithm::Calendar => {
+                let entry = plan.entry();
+                let zone = entry.time_zone().map(|zone| format!(", {zone}"));
+                let day = entry.billing_day().filter(|_| limit.period() == Period::MONTH);
+                let day = day.map(|day| format!(", from day {day}"));
+                format!("{limit} (calendar{}{})", zone.unwrap_or_default(), day.unwrap_or_default())
+            }
             algorithm => format!("{limit} ({algorithm})"),
         };
         Self {
@@ -167,7 +176,7 @@ impl Applied {
             why,
             key_type: plan.key_type_label().to_owned(),
             subject: plan.subject.name().map(str::to_owned),
-            tier: plan.tier.tier.clone(),
+            tier: plan.tier.name.clone(),
             limits: plan.tier.limits.iter().map(describe).collect(),
             cost: plan.cost,
             shadow: rule.shadow,

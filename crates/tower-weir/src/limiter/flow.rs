@@ -1,9 +1,10 @@
-//! The steps of a decision, in order.
+//! The steps from matched rules to a decision, in order: identify, plan, ask, report.
 //!
 //! [`start`](CompiledPolicy::start) takes them as far as it can without waiting, which on the memory
 //! store is all the way. [`finish`](CompiledPolicy::finish) waits, and takes the same steps from
 //! there.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::ACCEPT_LANGUAGE;
@@ -12,10 +13,10 @@ use tower_weir_core::{Action, Outcome, Reply, StoreError, StoreErrorKind};
 
 use super::CompiledPolicy;
 use crate::attempt::Attempt;
-use crate::decision::{LayerDecision, RuleDecision};
+use crate::decision::{Circumstances, RuleDecision};
 use crate::identity::IdentifiedCaller;
 use crate::matching::Match;
-use crate::plan::Plan;
+use crate::plan::{Plan, RulePlan};
 use crate::store::GuardedStore;
 use crate::{BoxFuture, Decision, Refusal, ask, settle};
 
@@ -30,7 +31,14 @@ pub(crate) enum Wait {
     Lookups,
     Store(IdentifiedCaller, Plan, Reply),
     /// A refusal is made, but its audit event must be stored or a charge given back.
-    Aftermath(BoxFuture<'static, Decision>),
+    Refusal(BoxFuture<'static, Decision>),
+}
+
+impl Progress {
+    /// For an attempt that [`finish`](CompiledPolicy::finish) is to take from the first step on.
+    pub(crate) fn not_started() -> Self {
+        Self::Waiting(Box::new(Wait::Lookups))
+    }
 }
 
 impl CompiledPolicy {
@@ -39,7 +47,7 @@ impl CompiledPolicy {
     pub(crate) fn start(&self, attempt: &Attempt<'_>, matches: &[Match]) -> Progress {
         match self.identifier.try_identify(attempt, matches) {
             Some(caller) => self.plan_and_ask(attempt, matches, caller, self.store_timeout()),
-            None => Progress::Waiting(Box::new(Wait::Lookups)),
+            None => Progress::not_started(),
         }
     }
 
@@ -52,14 +60,11 @@ impl CompiledPolicy {
         timeout: Duration,
     ) -> Progress {
         let plan = self.planner.plan(attempt, matches, &caller);
-        let answer = match ask::send(&self.wiring.store, &plan, attempt.action, timeout) {
-            Some(mut reply) => match reply.take_ready() {
-                None => return Progress::Waiting(Box::new(Wait::Store(caller, plan, reply))),
-                answer => answer,
-            },
-            None => None,
-        };
-        self.decide_and_report(attempt, &caller, plan, answer.as_ref())
+        let mut reply = ask::send(&self.wiring.store, &plan, attempt.action, timeout);
+        match &reply.take_ready() {
+            Some(answer) => self.decide_and_report(attempt, &caller, &plan, answer),
+            None => Progress::Waiting(Box::new(Wait::Store(caller, plan, reply))),
+        }
     }
 
     #[inline]
@@ -67,22 +72,19 @@ impl CompiledPolicy {
         &self,
         attempt: &Attempt<'_>,
         caller: &IdentifiedCaller,
-        plan: Plan,
-        answer: Option<&Result<Outcome, StoreError>>,
+        plan: &[RulePlan],
+        answer: &Result<Outcome, StoreError>,
     ) -> Progress {
         let rules = ask::receive(&self.wiring.store, plan, attempt.action, answer);
-        let decision = Decision::from(LayerDecision {
-            refusal: refusal(attempt, &rules),
-            store_error: store_error(caller, answer),
-            caller: caller.known.clone(),
-            outer: attempt.outer.cloned().unwrap_or_default(),
-            rules,
-        });
+        let is_plain = |rule: &RuleDecision| rule.objection().is_none() && !rule.has_failed();
+        let circumstances = (attempt.outer.is_some() || !rules.iter().all(is_plain))
+            .then(|| circumstances(attempt, caller, &rules, answer));
+        let decision = Decision::new(rules, caller.known.clone(), circumstances);
         let audited = self.reporter.report(attempt, &self.identifier, caller, &decision);
         if audited.is_none() && !settle::is_owed_a_refund(&decision) {
             return Progress::Decided(decision);
         }
-        Progress::Waiting(Box::new(Wait::Aftermath(Box::pin(async move {
+        Progress::Waiting(Box::new(Wait::Refusal(Box::pin(async move {
             if let Some(audited) = audited {
                 audited.await;
             }
@@ -115,34 +117,28 @@ impl CompiledPolicy {
                 }
                 Wait::Store(caller, plan, reply) => {
                     let answer = GuardedStore::wait(reply, asked_at, deadline).await;
-                    self.decide_and_report(attempt, &caller, plan, Some(&answer))
+                    self.decide_and_report(attempt, &caller, &plan, &answer)
                 }
-                Wait::Aftermath(decision) => Progress::Decided(decision.await),
+                Wait::Refusal(decision) => Progress::Decided(decision.await),
             };
         }
     }
 }
 
-/// Only a charge or a peek can be refused. The other actions say that they failed with an error.
-#[inline]
-fn refusal(attempt: &Attempt<'_>, rules: &[RuleDecision]) -> Option<Box<Refusal>> {
-    let can_refuse = matches!(attempt.action, Action::Charge | Action::Peek);
-    if !can_refuse || !rules.iter().any(RuleDecision::refuses) {
-        return None;
-    }
-    let language = attempt.head.and_then(|head| head.header(ACCEPT_LANGUAGE));
-    Refusal::of_all(rules, language.unwrap_or_default())
-}
-
-#[inline]
-fn store_error(
+fn circumstances(
+    attempt: &Attempt<'_>,
     caller: &IdentifiedCaller,
-    answer: Option<&Result<Outcome, StoreError>>,
-) -> Option<Box<StoreError>> {
+    rules: &[RuleDecision],
+    answer: &Result<Outcome, StoreError>,
+) -> Arc<Circumstances> {
+    // Only a charge or a peek can be refused. The other actions say that they failed with an error.
+    let can_refuse = matches!(attempt.action, Action::Charge | Action::Peek);
+    let language = attempt.head.and_then(|head| head.header(ACCEPT_LANGUAGE)).unwrap_or_default();
     let lookup =
         || StoreError::new(StoreErrorKind::Unavailable, "a resolver or the key server failed");
-    match answer {
-        Some(Err(error)) => Some(Box::new(error.clone())),
-        _ => caller.lookup_failed.then(|| Box::new(lookup())),
-    }
+    Arc::new(Circumstances {
+        refusal: can_refuse.then(|| Refusal::of_all(rules, language)).flatten(),
+        store_error: answer.as_ref().err().cloned().or_else(|| caller.lookup_failed.then(lookup)),
+        outer: attempt.outer.cloned(),
+    })
 }

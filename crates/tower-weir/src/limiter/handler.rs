@@ -7,7 +7,7 @@ use http::header::CACHE_CONTROL;
 use http::{Request, StatusCode};
 
 use super::{CallError, Wiring};
-use crate::decision::{DeferredResponse, LayerDecision};
+use crate::decision::DeferredResponse;
 use crate::log::Occasional;
 use crate::{Decision, Reason, Refusal, RequestHead, respond};
 
@@ -17,21 +17,17 @@ pub(super) fn with_deferred_response(
     head: Option<RequestHead<'_>>,
     wiring: &Arc<Wiring>,
 ) -> Decision {
-    let Some(mut own) = decision.own().filter(|_| !decision.is_allowed()).cloned() else {
-        return decision;
-    };
+    let Some(mut refusal) = decision.refusal().cloned() else { return decision };
+    let plain = decision.clone();
     let shapes_the_response =
         |head: &RequestHead<'_>| wiring.renderer.is_some() || respond::is_grpc(head.headers());
     let (request, wiring) = (head.filter(shapes_the_response).map(copy), wiring.clone());
     let respond = move || match &request {
-        Some(request) => respond::refuse(&decision, &request.into(), wiring.renderer.as_ref()),
-        None => respond::refuse(&decision, &(&Request::new(())).into(), None),
+        Some(request) => respond::refuse(&plain, &request.into(), wiring.renderer.as_ref()),
+        None => respond::refuse(&plain, &(&Request::new(())).into(), None),
     };
-    let mut refusal = own.refusal.take();
-    if let Some(refusal) = &mut refusal {
-        refusal.response = Some(DeferredResponse::new(Box::new(respond)));
-    }
-    LayerDecision { refusal, ..own }.into()
+    refusal.response = Some(DeferredResponse::new(Box::new(respond)));
+    decision.with_refusal(refusal)
 }
 
 fn copy(head: RequestHead<'_>) -> Request<()> {

@@ -9,6 +9,7 @@ mod flow;
 #[cfg(feature = "axum")]
 mod handler;
 mod in_force;
+mod needs;
 mod reload;
 #[cfg(feature = "axum")]
 mod usage;
@@ -59,6 +60,9 @@ pub struct Limiter(pub(crate) Arc<LimiterState>);
 pub(crate) struct LimiterState {
     pub(crate) policy: PolicyInForce,
     wiring: Arc<Wiring>,
+    /// The bytes of request bodies that are held for `body:` rules.
+    #[cfg(feature = "axum")]
+    pub(crate) buffered: Arc<std::sync::atomic::AtomicUsize>,
     /// The names of the rules that layers are attached to. Also held while reloading.
     attached: Mutex<Vec<Weak<str>>>,
 }

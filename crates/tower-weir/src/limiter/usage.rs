@@ -1,5 +1,7 @@
 //! A route that shows callers their own usage.
 
+use std::sync::Arc;
+
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
@@ -11,7 +13,7 @@ use tower_weir_core::Action;
 
 use super::Limiter;
 use crate::attempt::Attempt;
-use crate::decision::{LayerDecision, RuleDecisions};
+use crate::decision::Circumstances;
 use crate::matching::Match;
 use crate::plan::Treatment;
 use crate::policy::KeyPart;
@@ -72,30 +74,28 @@ impl Limiter {
             .filter(|(_, rule)| !rule.shadow && rule.key.iter().all(is_own));
         let matches: Vec<_> = rules.map(|(rule, _)| Match::new(rule, None)).collect();
 
-        let mut rules = RuleDecisions::new();
+        let mut rules = Vec::new();
         for matches in matches.chunks(RULES_AT_ONCE) {
             let mut plan = policy.planner.plan(&attempt, matches, &caller);
             plan.retain(|rule| !matches!(rule.treatment, Treatment::Missing(_)));
             let now = Instant::now();
-            let answer = match ask::send(store, &plan, Action::Peek, deadline - now) {
-                Some(mut reply) => match reply.take_ready() {
-                    None => Some(GuardedStore::wait(reply, now, deadline).await),
-                    answer => answer,
-                },
-                None => None,
+            let mut reply = ask::send(store, &plan, Action::Peek, deadline - now);
+            let answer = match reply.take_ready() {
+                Some(answer) => answer,
+                None => GuardedStore::wait(reply, now, deadline).await,
             };
-            let some = ask::receive(store, plan, Action::Peek, answer.as_ref());
-            let failed = some.iter().filter(|rule| rule.has_failed());
-            let refusal = failed.filter_map(|rule| Refusal::of(rule, "")).next().map(Box::new);
-            let outage = Decision::from(LayerDecision { refusal, ..LayerDecision::default() });
+            let some = ask::receive(store, &plan, Action::Peek, &answer);
+            let mut failed = some.iter().filter(|rule| rule.has_failed());
+            let refusal = failed.find_map(|rule| Refusal::of(rule, ""));
+            let outage = Circumstances { refusal, ..Circumstances::default() };
+            let outage = Decision::new(Arc::default(), None, Some(Arc::new(outage)));
             if let Some(refusal) = respond::refuse(&outage, &head, policy.wiring.renderer.as_ref())
             {
                 return refusal.map(Body::from);
             }
-            rules.extend(some);
+            rules.extend_from_slice(&some);
         }
-        let all =
-            Decision::from(LayerDecision { rules, caller: caller.known, ..Default::default() });
+        let all = Decision::new(rules.into(), caller.known, None);
         let body =
             serde_json::to_string(&Usage { tier: all.tier(), limits: all.limits().collect() })
                 .unwrap_or_default();

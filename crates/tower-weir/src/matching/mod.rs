@@ -109,7 +109,9 @@ impl Routes {
         let (is_preflight, mut excepted) = (is_preflight(head), SmallVec::<[u32; 8]>::new());
         self.tree.visit(path, &mut |hit| {
             if hit.methods & method == 0 {
-            } else if hit.except {
+                return;
+            }
+            if hit.except {
                 // To a router, `/a` is another route than `/a/`.
                 excepted.extend((spelling != Spelling::Raw || !hit.respelled).then_some(hit.rule));
             } else if hit.counts_preflights || !is_preflight {

@@ -67,7 +67,9 @@ impl Tree {
 
     #[inline]
     pub(super) fn visit(&self, path: &[u8], visit: &mut impl FnMut(Hit)) {
-        self.everywhere.iter().copied().for_each(&mut *visit);
+        for hit in &self.everywhere {
+            visit(*hit);
+        }
         if let Some(path) = path.strip_prefix(b"/").filter(|_| self.has_paths()) {
             self.root.visit(path, visit);
         }

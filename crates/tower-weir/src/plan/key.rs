@@ -4,38 +4,38 @@ use super::{CompiledRule, KeyType, Subject, Treatment};
 use crate::identity::{KeyPartReader, NotLookedUp, PartValue};
 use crate::policy::{KeyPart, OnMissing, OnStoreError};
 
-pub(super) struct NamedKey {
-    pub(super) subject: Subject,
+/// What came of reading a key.
+pub(super) struct KeyReading {
     pub(super) key_type: KeyType,
-    /// As far as the key decides it.
+    /// What the key calls for. A bypass, an unlimited tier or a failed lookup can overrule it.
     pub(super) treatment: Treatment,
-    /// Whether it is `Missing` for a part that has several values, rather than none.
-    pub(super) has_several_values: bool,
+    /// Whether a failed lookup may not overrule it: the request gave a part several values, and
+    /// counting it locally or letting it by would reward that.
+    pub(super) is_firm: bool,
 }
 
+/// Writes the subject into `subject`, which is empty, and leaves it so if the key lacks a part.
 #[inline]
-pub(super) fn name(rule: &CompiledRule, reader: &KeyPartReader<'_>) -> NamedKey {
+pub(super) fn read(
+    rule: &CompiledRule,
+    reader: &KeyPartReader<'_>,
+    subject: &mut Subject,
+) -> KeyReading {
     let (attempt, caller, key) = (reader.attempt, reader.caller, &rule.written.key);
-    let (mut subject, mut key_type, mut treatment) =
-        (Subject::new(), KeyType::Declared, Treatment::Count);
-    let unnamed = |key_type, treatment, has_several_values| NamedKey {
-        subject: Subject::new(),
-        key_type,
-        treatment,
-        has_several_values,
-    };
+    let (mut key_type, mut treatment) = (KeyType::Declared, Treatment::Count);
     if let Some(given) = attempt.subject {
         subject.push(given);
-        return NamedKey { subject, key_type, treatment, has_several_values: false };
+        return KeyReading { key_type, treatment, is_firm: false };
     }
     if caller.not_looked_up == Some(NotLookedUp::SeveralValues) && rule.needs_identity {
         let position = key.iter().position(KeyPart::is_identity).unwrap_or(0);
-        return unnamed(key_type, Treatment::Missing(position as u8), attempt.head.is_some());
+        let treatment = Treatment::Missing(position as u8);
+        return KeyReading { key_type, treatment, is_firm: attempt.head.is_some() };
     }
 
     // A request with no peer still has an address of a kind: all such share one.
     let has_address = caller.ip.is_some() || attempt.head.is_some();
-    for (position, declared) in (0..).zip(key) {
+    for (position, declared) in key.iter().enumerate() {
         if position > 0 {
             subject.push("|");
         }
@@ -54,28 +54,33 @@ pub(super) fn name(rule: &CompiledRule, reader: &KeyPartReader<'_>) -> NamedKey 
             KeyPart::Pair(_) if caller.user().is_none() => PartValue::Absent,
             part => reader.value(part),
         };
-        match value {
-            PartValue::One(value) => subject.push_part(part, &value, caller.user()),
+        let (treatment, is_firm) = match value {
+            PartValue::One(value) => {
+                subject.push_part(part, &value, caller);
+                continue;
+            }
             // A handler will use one of the values, so the request is not let by.
-            PartValue::Several => {
-                let stays_refused = on_missing(rule, reader) == OnMissing::Ip;
-                return unnamed(key_type, Treatment::Missing(position), stays_refused);
+            PartValue::Disputed => {
+                (Treatment::Missing(position as u8), on_missing(rule, reader) == OnMissing::Ip)
             }
             PartValue::Absent => match on_missing(rule, reader) {
                 OnMissing::Ip if has_address => {
                     subject.push_address(caller.ip, rule.prefixes);
                     key_type = KeyType::Address;
-                    if rule.written.on_missing == OnMissing::Skip && caller.not_looked_up.is_some()
-                    {
+                    let would_skip = rule.written.on_missing == OnMissing::Skip;
+                    if would_skip && caller.not_looked_up.is_some() {
                         treatment = Treatment::CountUntilKnown;
                     }
+                    continue;
                 }
-                OnMissing::Skip => return unnamed(key_type, Treatment::Skipped(position), false),
-                _ => return unnamed(key_type, Treatment::Missing(position), false),
+                OnMissing::Skip => (Treatment::Skipped(position as u8), false),
+                _ => (Treatment::Missing(position as u8), false),
             },
-        }
+        };
+        *subject = Subject::new();
+        return KeyReading { key_type, treatment, is_firm };
     }
-    NamedKey { subject, key_type, treatment, has_several_values: false }
+    KeyReading { key_type, treatment, is_firm: false }
 }
 
 /// The rule's `on_missing`, unless the part may be absent only because a lookup was not made.

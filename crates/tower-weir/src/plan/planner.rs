@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use tower_weir_core::Action;
 
-use super::key::{self, NamedKey};
-use super::tiers::Tiers;
-use super::{CompiledRule, CostFn, Plan, RulePlan, Treatment, bypass};
+use super::key::{self, KeyReading};
+use super::rule_plan::Particulars;
+use super::tiers::{TierLimits, Tiers};
+use super::{CompiledRule, CostFn, Plan, RulePlan, Subject, Treatment, bypass};
 use crate::attempt::Attempt;
 use crate::identity::{IdentifiedCaller, IdentitySources, KeyPartReader};
 use crate::matching::Match;
@@ -51,7 +52,7 @@ impl Planner {
         matches: &[Match],
         caller: &IdentifiedCaller,
     ) -> Plan {
-        let mut plan = Plan::new();
+        let mut plan = Plan::with_capacity(matches.len());
         for found in matches {
             plan.push(self.plan_rule(attempt, *found, caller));
         }
@@ -69,26 +70,34 @@ impl Planner {
         let (rule, tier) = (&**tiers.rule(), tiers.limits_of(caller.known.as_deref()));
         let matched = found.pattern(&self.settings.rules);
         let reader = KeyPartReader { attempt, caller, custom: &self.sources.custom, matched };
-        let NamedKey { subject, key_type, treatment, has_several_values } =
-            key::name(rule, &reader);
+        let mut subject = Subject::new();
+        let KeyReading { key_type, treatment, is_firm } = key::read(rule, &reader, &mut subject);
 
         let is_bypassed =
             self.has_bypass && bypass::applies(&self.settings.bypass, caller, rule.written.floor);
         let lookup_failed = caller.lookup_failed && rule.needs_identity;
         let treatment = match treatment {
-            // A key with several values has no subject to count locally, so it stays refused.
-            _ if lookup_failed && !has_several_values && !is_bypassed => Treatment::LookupFailed,
+            _ if lookup_failed && !is_firm && !is_bypassed => Treatment::LookupFailed,
             // Counters from before a bypass or an unlimited tier can still be cleared.
             _ if attempt.action == Action::Reset => treatment,
             _ if is_bypassed => Treatment::Bypassed,
             Treatment::Count | Treatment::CountUntilKnown if tier.limits.is_empty() => {
                 Treatment::Unlimited
             }
+            // The address has paid already, and the key still lacks the caller.
             Treatment::CountUntilKnown if found.counted_by_address => Treatment::Skipped(0),
             _ => treatment,
         };
         let computed = || Some(rule.cost.as_ref()?(attempt.head.as_ref()?));
         let cost = attempt.cost.or_else(computed).unwrap_or(rule.written.cost);
-        RulePlan { tier, subject, key_type, cost, treatment }
+        let particulars = particulars(&tier, caller);
+        RulePlan { tier, subject, key_type, cost, treatment, particulars }
     }
+}
+
+#[inline]
+fn particulars(tier: &TierLimits, caller: &IdentifiedCaller) -> Option<Box<Particulars>> {
+    let known = caller.known.as_ref().filter(|_| tier.follows_callers_calendar)?;
+    let own = Particulars { time_zone: known.time_zone.clone(), billing_day: known.billing_day };
+    (own != Particulars::default()).then(|| Box::new(own))
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tower_weir_core::Scope;
+use tower_weir_core::{Scope, TimeZone};
 
 use crate::RequestHead;
 use crate::policy::{BodyFormat, Families, KeyPart, OnStoreError, Prefixes, Rule, Settings};
@@ -15,7 +15,7 @@ pub(crate) type CostFn = Arc<dyn Fn(&RequestHead<'_>) -> u64 + Send + Sync>;
 pub(crate) struct CompiledRule {
     /// The rule as the policy has it.
     pub(crate) written: Rule,
-    /// In the policy.
+    /// Its position among the policy's rules.
     pub(crate) position: usize,
     /// Where its counters are kept, and under what name.
     pub(crate) store: Arc<GuardedStore>,
@@ -24,6 +24,7 @@ pub(crate) struct CompiledRule {
     pub(crate) on_store_error: OnStoreError,
     pub(super) cost: Option<CostFn>,
     pub(super) prefixes: Prefixes,
+    pub(super) time_zone: Option<TimeZone>,
     pub(crate) body: BodyFormat,
     pub(crate) headers: Families,
     /// Whether it matters to this rule who the caller is.
@@ -68,6 +69,7 @@ impl CompiledRule {
                 v4: rule.ipv4_prefix.unwrap_or(shared.v4),
                 v6: rule.ipv6_prefix.unwrap_or(shared.v6),
             },
+            time_zone: rule.timezone.clone().or_else(|| settings.timezone.clone()),
             body: rule.body.unwrap_or(settings.body),
             headers: settings.headers,
             needs_identity: !rule.tiers.is_empty() || rule.key.iter().any(KeyPart::is_identity),

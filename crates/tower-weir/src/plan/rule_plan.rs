@@ -1,14 +1,15 @@
-//! What this step gives.
+//! The plan of one attempt, rule by rule.
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
-use tower_weir_core::Entry;
+use tower_weir_core::{Entry, TimeZone};
 
 use super::{CompiledRule, KeyType, Subject, TierLimits};
+use crate::policy::Rule;
 
 /// One [`RulePlan`] for each rule that applies, in the order they were matched.
-pub(crate) type Plan = SmallVec<[RulePlan; 3]>;
+pub(crate) type Plan = SmallVec<[RulePlan; 1]>;
 
 /// What one rule makes of one attempt.
 #[derive(Clone)]
@@ -19,6 +20,16 @@ pub(crate) struct RulePlan {
     pub(crate) key_type: KeyType,
     pub(crate) cost: u64,
     pub(crate) treatment: Treatment,
+    /// Apart from the rest, so that a plan with none stays small.
+    pub(crate) particulars: Option<Box<Particulars>>,
+}
+
+/// What few attempts have.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Particulars {
+    /// The caller's own.
+    pub(super) time_zone: Option<TimeZone>,
+    pub(super) billing_day: Option<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,12 +51,18 @@ pub(crate) enum Treatment {
 
 impl RulePlan {
     #[inline]
-    pub(crate) fn rule(&self) -> &CompiledRule {
+    pub(crate) fn compiled(&self) -> &CompiledRule {
         &self.tier.rule
     }
 
+    /// The rule as the policy has it.
+    #[inline]
+    pub(crate) fn rule(&self) -> &Rule {
+        &self.tier.rule.written
+    }
+
     pub(crate) fn key_type_label(&self) -> &str {
-        self.rule().label(self.key_type)
+        self.compiled().label(self.key_type)
     }
 
     #[inline]
@@ -62,11 +79,16 @@ impl RulePlan {
     /// The counters, as a store is told of them.
     #[inline]
     pub(crate) fn entry(&self) -> Entry<'_> {
-        let rule = self.rule();
-        Entry::new(&rule.scope, self.subject.as_bytes(), &self.tier.limits)
+        let rule = self.compiled();
+        let entry = Entry::new(&rule.scope, self.subject.as_bytes(), &self.tier.limits)
             .with_cost(self.cost)
             .with_ban(rule.written.ban)
             .with_shadow(rule.written.shadow)
             .with_near_limit(rule.written.near_limit)
+            .with_time_zone(rule.time_zone.as_ref());
+        let Some(own) = &self.particulars else { return entry };
+        entry
+            .with_time_zone(own.time_zone.as_ref().or(rule.time_zone.as_ref()))
+            .with_billing_day(own.billing_day)
     }
 }

@@ -24,6 +24,16 @@ pub(super) fn fold_id(value: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
+/// A field of a body. JSON and forms also spell a number as `7.0` and `0.7e1`.
+pub(super) fn fold_field(value: &[u8]) -> Vec<u8> {
+    let text = String::from_utf8_lossy(value).trim().to_lowercase();
+    let folded = fold_id(text.as_bytes());
+    match (&folded, text.parse::<f64>()) {
+        (Cow::Borrowed(_), Ok(number)) if number.is_finite() => (number + 0.0).to_string().into(),
+        _ => folded.into_owned(),
+    }
+}
+
 pub(super) fn fold_header<'a>(name: &HeaderName, value: &'a [u8]) -> Cow<'a, [u8]> {
     match name.as_str() {
         "host" | "x-forwarded-host" => host::canonical(value).into(),

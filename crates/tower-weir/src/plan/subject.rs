@@ -9,7 +9,8 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use sha2::{Digest, Sha256};
 
 use super::address_text::AddressText;
-use super::spellings::{fold_header, fold_id};
+use super::spellings::{fold_field, fold_header, fold_id};
+use crate::identity::{IdentifiedCaller, host};
 use crate::policy::{KeyPart, Prefixes};
 
 const MAX_VALUE: usize = 128;
@@ -79,10 +80,10 @@ impl Subject {
         }
     }
 
-    /// Adds a part with its value. `user` is the first party of a pair.
+    /// Adds a part with its value. The caller is the first party of a pair.
     ///
     /// This is where a value that is a secret is hashed, and one with several spellings folded.
-    pub(super) fn push_part(&mut self, part: &KeyPart, value: &[u8], user: Option<&str>) {
+    pub(super) fn push_part(&mut self, part: &KeyPart, value: &[u8], caller: &IdentifiedCaller) {
         self.push(part.kind());
         match (part, part.name()) {
             (KeyPart::Global, _) => return,
@@ -95,22 +96,43 @@ impl Subject {
         }
         match part {
             KeyPart::Header(name) => self.push_hash(&fold_header(name, value)),
-            KeyPart::Query(_) => self.push_hash(&fold_id(value)),
+            KeyPart::Query(_) | KeyPart::Cookie(_) => self.push_hash(&fold_id(value)),
+            KeyPart::Body(_) => self.push_hash(&fold_field(value)),
+            KeyPart::Host => self.push_value(&host::canonical(value)),
             KeyPart::Param(_) => self.push_value(&fold_id(value)),
             KeyPart::Pair(_) => {
-                let mut parties = [fold_id(user.unwrap_or_default().as_bytes()), fold_id(value)];
+                // The other party is a user of the caller's own issuer.
+                let (user, issuer) = (caller.user().unwrap_or_default(), caller.issuer_prefix());
+                let (issuer, user) =
+                    user.strip_prefix(issuer).map_or(("", user), |it| (issuer, it));
+                let mut parties =
+                    [user.as_bytes(), value].map(|it| [issuer.as_bytes(), &fold_id(it)].concat());
                 parties.sort();
                 self.push_value(&parties[0]);
                 self.push(",");
                 self.push_value(&parties[1]);
             }
-            _ => self.push_value(value),
+            // Listed, so that a new part does not compile until it is known to be no secret.
+            KeyPart::Actor
+            | KeyPart::User
+            | KeyPart::Client
+            | KeyPart::Org
+            | KeyPart::Ip
+            | KeyPart::Global
+            | KeyPart::Route
+            | KeyPart::Claim(_)
+            | KeyPart::Custom(_) => self.push_value(value),
         }
     }
 
     fn push_value(&mut self, value: &[u8]) {
         if value.len() > MAX_VALUE {
             return self.push_hash(value);
+        }
+        // Most values need no escape, and this check takes many bytes at a time.
+        let is_plain = |byte: &u8| matches!(byte, b'-'..=b'z');
+        if value.iter().fold(true, |all, byte| all & is_plain(byte)) {
+            return self.push_bytes(value);
         }
         percent_encode(value, ESCAPED).for_each(|piece| self.push(piece));
     }

@@ -5,19 +5,23 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use http::HeaderValue;
 use smallvec::SmallVec;
-use tower_weir_core::Limit;
+use tower_weir_core::{Algorithm, Limit};
 
 use super::CompiledRule;
 use crate::Caller;
+use crate::policy::KeyPart;
 
 /// The limits that one rule gives one tier.
 pub(crate) struct TierLimits {
     pub(crate) rule: Arc<CompiledRule>,
     /// `None` for the rule's `limit`, or a caller's own.
-    pub(crate) tier: Option<String>,
+    pub(crate) name: Option<String>,
     pub(crate) limits: SmallVec<[Limit; 2]>,
     /// One for each limit.
     pub(crate) labels: Vec<LimitLabel>,
+    /// Whether a caller's zone and billing day apply. They do not to a counter that strangers share,
+    /// or whoever opened a window would say when it ends for all.
+    pub(super) follows_callers_calendar: bool,
 }
 
 /// The words for one limit.
@@ -32,10 +36,16 @@ pub(crate) struct LimitLabel {
 
 impl TierLimits {
     fn new(rule: &Arc<CompiledRule>, tier: Option<&str>, limits: &[Limit]) -> Arc<Self> {
-        let limits: SmallVec<_> = limits.iter().map(|limit| rule.written.resolve(*limit)).collect();
+        let limits: SmallVec<[_; 2]> =
+            limits.iter().map(|limit| rule.written.resolve(*limit)).collect();
+        let is_calendar = |limit: &Limit| limit.algorithm() == Algorithm::Calendar;
+        let is_shared =
+            |part: &KeyPart| matches!(part, KeyPart::Global | KeyPart::Route | KeyPart::Ip);
         Arc::new(Self {
+            follows_callers_calendar: limits.iter().any(is_calendar)
+                && !rule.written.key.iter().all(is_shared),
             rule: rule.clone(),
-            tier: tier.map(str::to_owned),
+            name: tier.map(str::to_owned),
             labels: limits.iter().map(|limit| LimitLabel::new(&rule.written.name, limit)).collect(),
             limits,
         })

@@ -25,6 +25,7 @@ impl Default for PolicyBuilder {
             client_ip: ClientIp::default(),
             identity: Identity::default(),
             default_tier: None,
+            timezone: None,
             bypass: Bypass::default(),
             body: BodyFormat::default(),
             headers: Families { ietf: true, legacy: true },
@@ -87,6 +88,13 @@ impl PolicyBuilder {
     /// The tier of a caller whose own is absent or unknown, in rules that have only tiers.
     pub fn default_tier(mut self, tier: impl Into<String>) -> Self {
         self.settings.default_tier = Some(tier.into().trim().to_lowercase());
+        self
+    }
+
+    /// The zone at whose midnight calendar days, weeks and months start: an IANA name like
+    /// `Europe/Paris`. UTC unless set.
+    pub fn timezone(mut self, name: &str) -> Self {
+        self.settings.timezone = self.problem.note("timezone", name.parse());
         self
     }
 

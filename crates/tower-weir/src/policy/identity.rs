@@ -4,6 +4,10 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use http::header::AUTHORIZATION;
+
+use super::KeyPart;
+
 /// Which claims say who the caller is.
 ///
 /// Each method takes claim names or JSON pointers, of which the first one present wins.
@@ -16,6 +20,9 @@ pub struct Identity {
     pub(crate) roles: Vec<String>,
     pub(crate) client: Vec<String>,
     pub(crate) org: Vec<String>,
+    pub(crate) billing_day: Vec<String>,
+    /// `None` is `false`, with a warning if there are several issuers.
+    pub(crate) separate_issuers: Option<bool>,
 }
 
 fn strings(names: impl IntoIterator<Item: Into<String>>) -> Vec<String> {
@@ -31,6 +38,8 @@ impl Default for Identity {
             roles: strings(["roles"]),
             client: strings(["client_id"]),
             org: strings(["org_id"]),
+            billing_day: Vec::new(),
+            separate_issuers: None,
         }
     }
 }
@@ -70,6 +79,17 @@ impl Identity {
     pub fn org(self, claims: impl IntoIterator<Item: Into<String>>) -> Self {
         Self { org: strings(claims), ..self }
     }
+
+    /// The day, from 1 to 31, on which the caller's calendar months start; none unless set.
+    pub fn billing_day(self, claims: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self { billing_day: strings(claims), ..self }
+    }
+
+    /// Whether one `sub` from two issuers is two users. The user, client and organisation are then
+    /// named `ISSUER#NAME`, also in `bypass` and for resolvers, so their counters start afresh.
+    pub fn separate_issuers(self, separate: bool) -> Self {
+        Self { separate_issuers: Some(separate), ..self }
+    }
 }
 
 /// How bearer tokens are verified. Needs the `jwt` feature.
@@ -82,6 +102,7 @@ pub struct Jwt {
     pub(crate) issuers: Vec<String>,
     pub(crate) audiences: Vec<String>,
     pub(crate) leeway: Duration,
+    pub(crate) from: Vec<KeyPart>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -114,7 +135,8 @@ impl fmt::Debug for KeySource {
 
 impl Jwt {
     pub(super) fn new(keys: KeySource) -> Self {
-        Self { keys, issuers: Vec::new(), audiences: Vec::new(), leeway: Duration::ZERO }
+        let from = vec![KeyPart::Header(AUTHORIZATION)];
+        Self { keys, issuers: Vec::new(), audiences: Vec::new(), leeway: Duration::ZERO, from }
     }
 
     /// HS256, HS384 or HS512 with this secret.
@@ -152,6 +174,12 @@ impl Jwt {
     pub fn audience(mut self, audience: impl Into<String>) -> Self {
         self.audiences.push(audience.into());
         self
+    }
+
+    /// Where tokens are looked for, in order: [headers](KeyPart::Header) and
+    /// [cookies](KeyPart::Cookie). Unless set, in the `Authorization` header alone.
+    pub fn read_from(self, places: impl IntoIterator<Item = KeyPart>) -> Self {
+        Self { from: places.into_iter().collect(), ..self }
     }
 
     /// How long after `exp` a token still counts; zero unless set. Give it your auth layer's value.

@@ -1,4 +1,7 @@
 //! What a rule counts by.
+//!
+//! A new kind of part is spelled here, read in `identity/key_parts.rs`, and hashed or folded in
+//! `plan/subject.rs`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -38,6 +41,14 @@ pub enum KeyPart {
     Pair(String),
     /// What the function [registered](crate::LimiterBuilder::key_part) under this name returns.
     Custom(String),
+    /// A field of a JSON or URL-encoded body, by name, dotted path or JSON pointer; trimmed and in
+    /// lower case. Only its hash is stored, logged or audited. It needs `AxumLayer`, or a
+    /// [`BufferedBody`](crate::BufferedBody).
+    Body(String),
+    /// A cookie. Only its hash is stored, logged or audited.
+    Cookie(String),
+    /// The request's host, in lower case, with no port and no final dot.
+    Host,
 }
 
 impl KeyPart {
@@ -57,6 +68,9 @@ impl KeyPart {
             Self::Claim(_) => "claim",
             Self::Pair(_) => "pair",
             Self::Custom(_) => "custom",
+            Self::Body(_) => "body",
+            Self::Cookie(_) => "cookie",
+            Self::Host => "host",
         }
     }
 
@@ -67,6 +81,8 @@ impl KeyPart {
             | Self::Query(name)
             | Self::Claim(name)
             | Self::Pair(name)
+            | Self::Body(name)
+            | Self::Cookie(name)
             | Self::Custom(name) => Some(name),
             Self::Header(name) => Some(name.as_str()),
             _ => None,
@@ -82,7 +98,16 @@ impl KeyPart {
 
     /// Whether a caller can send any value it likes.
     pub(crate) fn is_callers_choice(&self) -> bool {
-        matches!(self, Self::Param(_) | Self::Query(_) | Self::Header(_))
+        match self {
+            Self::Param(_) | Self::Query(_) | Self::Header(_) => true,
+            Self::Body(_) | Self::Cookie(_) | Self::Host => true,
+            Self::Actor | Self::User | Self::Client | Self::Org | Self::Claim(_) => false,
+            Self::Ip | Self::Global | Self::Route | Self::Pair(_) | Self::Custom(_) => false,
+        }
+    }
+
+    pub(crate) fn is_in_body(&self) -> bool {
+        matches!(self, Self::Body(_))
     }
 
     pub(super) fn parse(text: &str) -> Result<Self, String> {
@@ -102,14 +127,24 @@ impl KeyPart {
             ("claim", Some(name)) => Self::Claim(name.into()),
             ("pair", Some(name)) => Self::Pair(name.into()),
             ("custom", Some(name)) => Self::Custom(name.into()),
+            ("body", Some(name)) => Self::Body(name.into()),
+            ("cookie", Some(name)) => Self::Cookie(cookie_name(name)?),
+            ("host", None) => Self::Host,
             _ => {
                 return Err(format!(
-                    "{text:?} is not a key part; write actor, user, client, org, ip, global, route, param:NAME, \
-                     query:NAME, header:NAME, claim:NAME, pair:NAME or custom:NAME, or a list like [user, route]"
+                    "{text:?} is not a key part; write actor, user, client, org, ip, global, route, host, param:NAME, \
+                     query:NAME, header:NAME, cookie:NAME, body:NAME, claim:NAME, pair:NAME or custom:NAME, or a list like [user, route]"
                 ));
             }
         })
     }
+}
+
+fn cookie_name(name: &str) -> Result<String, String> {
+    if name.contains(|c: char| c.is_whitespace() || matches!(c, '=' | ';')) {
+        return Err(format!("{name:?} is not a cookie's name; write one like `session`"));
+    }
+    Ok(name.into())
 }
 
 /// Reads the policy file's spelling, like `user` or `header:x-api-key`.

@@ -78,6 +78,7 @@ pub(crate) struct Settings {
     pub(crate) client_ip: ClientIp,
     pub(crate) identity: Identity,
     pub(crate) default_tier: Option<String>,
+    pub(crate) timezone: Option<TimeZone>,
     pub(crate) bypass: Bypass,
     pub(crate) body: BodyFormat,
     pub(crate) headers: Families,

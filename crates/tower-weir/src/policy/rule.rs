@@ -1,6 +1,6 @@
 //! One rule, in code.
 
-use tower_weir_core::{Algorithm, Ban, Limit};
+use tower_weir_core::{Algorithm, Ban, Limit, TimeZone};
 
 use super::error::FirstProblem;
 use super::message::Message;
@@ -24,6 +24,7 @@ pub struct Rule {
     /// By lower-case name, in order of it.
     pub(crate) tiers: Vec<(String, Vec<Limit>)>,
     pub(crate) algorithm: Option<Algorithm>,
+    pub(crate) timezone: Option<TimeZone>,
     pub(crate) cost: u64,
     pub(crate) refund_on: Statuses,
     pub(crate) reset_on: Statuses,
@@ -54,6 +55,7 @@ impl Rule {
             limit: None,
             tiers: Vec::new(),
             algorithm: None,
+            timezone: None,
             cost: 1,
             refund_on: Statuses::default(),
             reset_on: Statuses::default(),
@@ -144,6 +146,12 @@ impl Rule {
         Self { algorithm: Some(algorithm), ..self }
     }
 
+    /// This rule's own [`PolicyBuilder::timezone`](super::PolicyBuilder::timezone).
+    pub fn timezone(mut self, name: &str) -> Self {
+        self.timezone = self.problem.note("timezone", name.parse());
+        self
+    }
+
     /// The units that a request takes; 1 unless set. Code can
     /// [compute it](crate::LimiterBuilder::cost) instead.
     pub fn cost(self, cost: u64) -> Self {
@@ -227,6 +235,12 @@ impl Rule {
     /// This rule's own [`PolicyBuilder::on_store_error`](super::PolicyBuilder::on_store_error).
     pub fn on_store_error(self, choice: OnStoreError) -> Self {
         Self { on_store_error: Some(choice), ..self }
+    }
+
+    /// Every limit of every tier, with the algorithm that it has in this rule.
+    pub(crate) fn all_limits(&self) -> impl Iterator<Item = Limit> {
+        let lists = self.limit.iter().chain(self.tiers.iter().map(|(_, limits)| limits));
+        lists.flatten().map(|limit| self.resolve(*limit))
     }
 
     /// Each list of limits, with the field that holds it.

@@ -14,6 +14,8 @@ const MAX_PATTERNS: usize = 5_000;
 /// A request is tried against each of these in turn, where plain segments are looked up.
 const MAX_AFFIXES: usize = 1_000;
 const MAX_KEY_PARTS: usize = 16;
+/// A caller can have a signature checked for each.
+const MAX_TOKEN_PLACES: usize = 8;
 
 type Checked = Result<(), Problem>;
 
@@ -114,6 +116,14 @@ fn identity(identity: &Identity) -> Checked {
     let Some(jwt) = &identity.jwt else { return Ok(()) };
     let field = &format!("jwt.{}", jwt.keys.field());
     require(jwt.leeway <= Duration::from_secs(3_600), "jwt.leeway", "it must be at most 1h")?;
+    let is_place = |part: &KeyPart| matches!(part, KeyPart::Header(_) | KeyPart::Cookie(_));
+    require(
+        (1..=MAX_TOKEN_PLACES).contains(&jwt.from.len()) && jwt.from.iter().all(is_place),
+        "jwt.from",
+        format_args!(
+            "give from 1 to {MAX_TOKEN_PLACES} places, each `header:NAME` or `cookie:NAME`"
+        ),
+    )?;
     match &jwt.keys {
         // What stands here by mistake is the secret itself, so it is not quoted.
         KeySource::SecretEnv(name) => {

@@ -1,4 +1,4 @@
-//! The last step: telling the app's operators what was decided.
+//! The step beside the response: telling the app's operators what was decided.
 //!
 //! It takes a [`Decision`] and gives metrics (`measure`), calls of the near-limit hook, audit
 //! events (`denials`), and warnings of a wrong set-up (`setup`). Nothing here changes a decision
@@ -70,13 +70,14 @@ impl Reporter {
         }
         let mut has_objection = false;
         for rule in decision.own_rules() {
-            let meter = &self.meters[rule.plan.rule().position];
+            let meter = &self.meters[rule.plan.compiled().position];
             meter.measure(rule, attempt.action, decision, caller, &self.listeners);
             has_objection |= rule.objection().is_some();
         }
         self.setup.observe(attempt, identifier, caller, decision.own_rules());
         let is_audited = has_objection && attempt.action == Action::Charge;
         let auditor = self.listeners.auditor.as_ref().filter(|_| is_audited)?;
-        denials::audit(auditor, attempt.head, caller, decision)
+        let ip = caller.ip.or_else(|| identifier.address(attempt));
+        denials::audit(auditor, attempt.head, &IdentifiedCaller { ip, ..caller.clone() }, decision)
     }
 }

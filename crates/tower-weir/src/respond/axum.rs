@@ -30,7 +30,7 @@ impl IntoResponseParts for Decision {
                 let rules = earlier.all_rules().chain(self.all_rules()).cloned().collect();
                 let wait = |decision: &Decision| decision.refusal().map(Refusal::retry_after);
                 let last_word = if wait(earlier) > wait(&self) { earlier } else { &self };
-                last_word.with_rules(rules, Decision::default())
+                last_word.with_rules(rules, None)
             }
             None => self,
         };

@@ -29,13 +29,16 @@ impl Decision {
     /// The layer does this itself. It is for decisions from [`Limiter::check`](crate::Limiter::check).
     pub fn write_headers(&self, headers: &mut HeaderMap) {
         let (mut tightest, mut listed) = (None::<LimitStatus<'_>>, SmallVec::<[_; 4]>::new());
-        self.limits().for_each(|limit| {
-            let families = limit.plan.rule().headers;
-            if families.legacy {
-                tightest = Some(tightest.map_or(limit, |tightest| tightest.or_tighter(limit)));
-            }
-            if families.ietf {
-                list(&mut listed, limit);
+        let enforced = self.all_rules().filter(|rule| !rule.rule().shadow);
+        enforced.for_each(|rule| {
+            let families = rule.plan.compiled().headers;
+            for limit in rule.limits() {
+                if families.legacy {
+                    tightest = Some(tightest.map_or(limit, |tightest| tightest.or_tighter(limit)));
+                }
+                if families.ietf {
+                    list(&mut listed, limit);
+                }
             }
         });
         // Where no wait can help, a client must find no time to sleep until.

@@ -8,7 +8,7 @@ use crate::decision::RuleDecision;
 /// Whether the response to an admitted request gets limit headers from this layer.
 #[inline]
 pub(crate) fn has_headers(decision: &Decision) -> bool {
-    decision.own_rules().iter().any(|rule| rule.plan.rule().headers.any())
+    decision.own_rules().iter().any(|rule| rule.plan.compiled().headers.any())
 }
 
 /// Writes the headers, together with those of any decision made further in.
@@ -17,9 +17,10 @@ pub(crate) fn has_headers(decision: &Decision) -> bool {
 /// read it.
 #[inline]
 pub(crate) fn decorate<B>(decision: &Decision, response: &mut Response<B>) {
-    let has_outer = decision.own().is_some_and(|own| own.outer.own().is_some());
     let whole = match response.extensions().get::<Decision>() {
-        None if !has_outer => return decision.write_headers(response.headers_mut()),
+        None if decision.outer().is_none() => {
+            return decision.write_headers(response.headers_mut());
+        }
         None => decision.clone(),
         Some(inner) => merge(decision, inner),
     };
@@ -31,7 +32,7 @@ pub(crate) fn decorate<B>(decision: &Decision, response: &mut Response<B>) {
 fn merge(own: &Decision, inner: &Decision) -> Decision {
     let is_unknown_inside = |rule: &&RuleDecision| {
         let is_same = |other: &RuleDecision| {
-            other.plan.rule().is_same(rule.plan.rule())
+            other.plan.compiled().is_same(rule.plan.compiled())
                 && other.plan.subject.as_bytes() == rule.plan.subject.as_bytes()
         };
         !inner.own_rules().iter().any(is_same)
@@ -41,7 +42,7 @@ fn merge(own: &Decision, inner: &Decision) -> Decision {
         return inner.clone();
     }
     // Layers are listed from the outside in, after a handler's own calls.
-    let rules = match inner.outer().own() {
+    let rules = match inner.outer() {
         Some(_) => added.chain(inner.own_rules()).cloned().collect(),
         None => inner.own_rules().iter().chain(added).cloned().collect(),
     };

@@ -27,7 +27,7 @@ pub(crate) enum Settlement {
 /// Whether any response could settle this decision.
 #[inline]
 pub(crate) fn is_possible(decision: &Decision) -> bool {
-    decision.own_rules().iter().any(|rule| rule.plan.rule().settles)
+    decision.own_rules().iter().any(|rule| rule.plan.compiled().settles)
 }
 
 #[inline]
@@ -61,7 +61,7 @@ pub(crate) fn is_owed_a_refund(decision: &Decision) -> bool {
 pub(crate) async fn refund_everything(decision: Decision) -> Decision {
     let rules = Vec::from_iter(decision.all_rules());
     let rules = undo::charges(rules, |_| Some(Action::Refund)).await;
-    decision.with_rules(rules, Decision::default())
+    decision.with_rules(rules, None)
 }
 
 fn action_for(decided: &RuleDecision, status: u16) -> Option<Action> {

@@ -20,7 +20,7 @@ pub(super) async fn charges(
     choose: impl Fn(&RuleDecision) -> Option<Action>,
 ) -> RuleDecisions {
     let started: Vec<_> = rules.iter().map(|rule| start(rule, choose(rule)?)).collect();
-    let mut settled = RuleDecisions::new();
+    let mut settled = Vec::new();
     for (rule, undoing) in rules.into_iter().zip(started) {
         let answer = match undoing {
             Some(Undoing::Done(answer)) => Some(answer),
@@ -33,13 +33,13 @@ pub(super) async fn charges(
                 RuleDecision::new(rule.plan.clone(), ask::answer_at(&outcome, Some(0), is_local))
             }
             Some(Err(error)) => {
-                rule.plan.rule().store.note_failure(&error);
+                rule.plan.compiled().store.note_failure(&error);
                 rule.clone()
             }
             None => rule.clone(),
         });
     }
-    settled
+    settled.into()
 }
 
 fn start(decided: &RuleDecision, action: Action) -> Option<Undoing> {
@@ -47,7 +47,7 @@ fn start(decided: &RuleDecision, action: Action) -> Option<Undoing> {
     if !decided.take_charge() {
         return None;
     }
-    let rule = decided.plan.rule();
+    let rule = decided.plan.compiled();
     let entries = [decided.plan.entry().with_charged_at(Some(verdict.time()))];
     let operation = Operation::new(action, &entries).with_timeout(rule.store_timeout);
     if action == Action::Clear {

@@ -142,7 +142,8 @@ impl Parts {
 }
 
 fn is_named(part: &KeyPart) -> bool {
-    matches!(part, KeyPart::Header(_) | KeyPart::Claim(_) | KeyPart::Custom(_))
+    use KeyPart::{Body, Claim, Cookie, Custom, Header, Host};
+    matches!(part, Header(_) | Claim(_) | Custom(_) | Body(_) | Cookie(_) | Host)
 }
 
 /// The usual spellings of a key part's field.
@@ -159,6 +160,13 @@ pub(super) fn spellings(part: &KeyPart) -> Vec<String> {
             None => vec![name.clone()],
         },
         KeyPart::Custom(name) => vec![name.clone()],
+        KeyPart::Cookie(name) => vec![format!("cookie_{name}"), format!("cookies.{name}")],
+        KeyPart::Body(name) => vec![format!("body.{name}"), format!("request.body.{name}")],
+        KeyPart::Host => {
+            let names = ["host", "http_host", "request.host", "authority", "cs(Host)"];
+            let of_proxies = ["x-host-header", "RequestHost", "ClientRequestHost"];
+            of_proxies.into_iter().chain(names).map(str::to_owned).collect()
+        }
         _ => Vec::new(),
     }
 }
@@ -190,7 +198,7 @@ impl FromStr for FieldMapping {
         let target =
             field.map(|(field, ..)| Target::Field(*field)).or_else(part).ok_or_else(|| {
                 let names = FIELDS.map(|(_, name, _)| name).join(", ");
-                format!("NAME is one of {names}, header:NAME, claim:NAME or custom:NAME")
+                format!("NAME is one of {names}, host, header:NAME, cookie:NAME, body:NAME, claim:NAME or custom:NAME")
             })?;
         Ok(Self { target, path: path.to_owned() })
     }

@@ -3,11 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::Context;
-use http::header::{ACCESS_CONTROL_REQUEST_METHOD, FORWARDED, ORIGIN};
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, CONTENT_TYPE, COOKIE, FORWARDED, HOST, ORIGIN};
 use http::{HeaderName, HeaderValue, Method, Request, StatusCode};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value};
 use tower_weir::policy::{Identity, KeyPart};
-use tower_weir::{Claims, Policy};
+use tower_weir::{BufferedBody, Claims, Policy};
 
 use super::Setup;
 use crate::replay::log::{Entry, Fact, Forwarding};
@@ -41,6 +42,7 @@ pub(super) struct Requests<'a> {
     setup: Setup<'a>,
     address_header: HeaderName,
     spelling: Spelling,
+    reads_bodies: bool,
 }
 
 /// How the policy's address header holds the addresses of a forwarded-for field.
@@ -66,7 +68,9 @@ impl<'a> Requests<'a> {
             "cloudfront-viewer-address" => Spelling::WithPort,
             _ => Spelling::OneValue,
         };
-        Ok(Self { setup, address_header: name.parse().context("client_ip.header")?, spelling })
+        let address_header = name.parse().context("client_ip.header")?;
+        let reads_bodies = setup.parts.all().iter().any(|part| matches!(part, KeyPart::Body(_)));
+        Ok(Self { setup, address_header, spelling, reads_bodies })
     }
 
     pub(super) fn fill(&self, request: &mut Logged, entry: &Entry) -> Names {
@@ -81,6 +85,10 @@ impl<'a> Requests<'a> {
                 .headers_mut()
                 .insert(ACCESS_CONTROL_REQUEST_METHOD, HeaderValue::from_static("GET"));
         }
+        if self.reads_bodies {
+            // A field that the line lacks is absent, which is not the same as a body left unread.
+            request.extensions_mut().insert(BufferedBody::new(""));
+        }
         let names =
             if entry.facts.is_empty() { Names::Plain } else { self.add_facts(entry, request) };
         self.add_addresses(entry, request);
@@ -89,6 +97,7 @@ impl<'a> Requests<'a> {
 
     fn add_facts(&self, entry: &Entry, request: &mut Logged) -> Names {
         let (mut claims, mut roles, mut custom) = (Map::new(), Vec::new(), CustomParts::default());
+        let mut body = Map::new();
         for (fact, value) in &entry.facts {
             let mut claim = |name: &str| _ = claims.insert(name.into(), Value::from(&**value));
             match *fact {
@@ -101,14 +110,20 @@ impl<'a> Requests<'a> {
                 Fact::Part(position) => match &self.setup.parts.all()[position] {
                     KeyPart::Claim(name) => claim(name),
                     KeyPart::Custom(name) => custom.0.push((name.clone(), value.to_string())),
-                    KeyPart::Header(name) => {
-                        if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
-                            request.headers_mut().insert(name, value);
-                        }
+                    KeyPart::Header(name) => add_header(request, name, value),
+                    KeyPart::Host => add_header(request, &HOST, value),
+                    KeyPart::Cookie(name) => {
+                        let value = utf8_percent_encode(value, NON_ALPHANUMERIC);
+                        add_header(request, &COOKIE, &format!("{name}={value}"));
                     }
+                    KeyPart::Body(name) => _ = body.insert(name.clone(), Value::from(&**value)),
                     _ => {}
                 },
             }
+        }
+        if !body.is_empty() {
+            add_header(request, &CONTENT_TYPE, "application/json");
+            request.extensions_mut().insert(BufferedBody::new(Value::from(body).to_string()));
         }
         if !roles.is_empty() {
             claims.insert(ROLES.into(), roles.into());
@@ -151,6 +166,12 @@ impl<'a> Requests<'a> {
                 headers.append(name, value);
             }
         }
+    }
+}
+
+fn add_header(request: &mut Logged, name: &HeaderName, value: &str) {
+    if let Ok(value) = HeaderValue::from_bytes(value.as_bytes()) {
+        request.headers_mut().append(name, value);
     }
 }
 

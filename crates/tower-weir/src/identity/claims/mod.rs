@@ -12,6 +12,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::Value;
 pub(crate) use wanted::WantedClaims;
+pub(super) use wanted::nested_path;
 
 use super::Caller;
 
@@ -46,6 +47,6 @@ impl fmt::Debug for Claims {
 impl WantedClaims {
     /// The caller that `claims` describe, or `None` if they fail to serialize.
     pub(crate) fn read(&self, claims: &impl Serialize) -> Option<Arc<Caller>> {
-        reader::read(self, claims).map(Arc::new)
+        reader::read(self, claims)
     }
 }

@@ -1,6 +1,8 @@
 //! A serializer that writes nothing. It keeps the wanted claims, each as `serde_json` would spell
 //! it, and passes the others over unvisited.
 
+use std::sync::Arc;
+
 use serde::ser::{self, Serialize, Serializer};
 use serde_json::{Error, Value};
 
@@ -13,26 +15,43 @@ const RAW_VALUE: &str = "$serde_json::private::RawValue";
 const RAW_NUMBER: &str = "$serde_json::private::Number";
 
 #[inline]
-pub(super) fn read(wanted: &WantedClaims, claims: &impl Serialize) -> Option<Caller> {
-    let mut found = Found { caller: Caller::new(), ranks: [usize::MAX; 5] };
+pub(super) fn read(wanted: &WantedClaims, claims: &impl Serialize) -> Option<Arc<Caller>> {
+    let mut caller = Arc::default();
+    let mut found = CallerSoFar {
+        caller: Arc::get_mut(&mut caller)?,
+        ranks: [usize::MAX; 6],
+        issuer: String::new(),
+    };
     claims.serialize(Reader::Value(wanted, &mut found)).ok()?;
-    Some(found.caller)
+    if wanted.separates_issuers {
+        found.caller.qualify_names(&found.issuer);
+    }
+    Some(caller)
 }
 
-/// The caller so far, with the rank of the claim that gave each of its fields.
-struct Found {
-    caller: Caller,
-    ranks: [usize; 5],
+/// With the rank of the claim that gave each of its fields.
+struct CallerSoFar<'w> {
+    caller: &'w mut Caller,
+    ranks: [usize; 6],
+    issuer: String,
 }
 
-impl Found {
+impl CallerSoFar<'_> {
     fn take(&mut self, Use { field, rank, splits }: &Use, text: &str) {
-        let Self { caller, ranks: [user, client, org, tiers, roles] } = self;
+        let Self { caller, ranks: [user, client, org, tiers, roles, billing_day], issuer } = self;
         let (best, list) = match field {
             Field::User => return keep_best(&mut caller.user, user, *rank, text),
             Field::Client => return keep_best(&mut caller.client, client, *rank, text),
             Field::Org => return keep_best(&mut caller.org, org, *rank, text),
             Field::KeyPart(name) => return caller.claims.push((name.clone(), *rank, text.into())),
+            Field::Issuer => return text.clone_into(issuer),
+            Field::BillingDay => {
+                let day = text.trim().parse().ok().filter(|day| (1..=31).contains(day));
+                if day.is_some() && rank <= billing_day {
+                    (caller.billing_day, *billing_day) = (day, *rank);
+                }
+                return;
+            }
             Field::Tiers => (tiers, &mut caller.tiers),
             Field::Roles => (roles, &mut caller.roles),
         };
@@ -62,9 +81,9 @@ fn keep_best<T: for<'a> From<&'a str>>(
 
 /// Takes in one value.
 enum Reader<'w, 'f> {
-    Value(&'w WantedClaims, &'f mut Found),
+    Value(&'w WantedClaims, &'f mut CallerSoFar<'w>),
     /// An item of the wanted value, which is a list. Only tiers and roles take lists.
-    Item(&'w WantedClaims, &'f mut Found),
+    Item(&'w WantedClaims, &'f mut CallerSoFar<'w>),
     /// A key of the wanted value, which is a map. It finds the child of that key.
     Key(&'w WantedClaims, &'f mut Option<&'w WantedClaims>),
     Unwanted,

@@ -11,6 +11,8 @@ pub(crate) struct WantedClaims {
     pub(super) uses: Vec<Use>,
     /// The wanted values inside it, by key or by position in a list.
     children: Vec<(Box<str>, Self)>,
+    /// Set on the root alone.
+    pub(super) separates_issuers: bool,
 }
 
 #[derive(Debug)]
@@ -30,6 +32,8 @@ pub(super) enum Field {
     Org,
     Tiers,
     Roles,
+    Issuer,
+    BillingDay,
     /// The key part `claim:NAME`.
     KeyPart(Arc<str>),
 }
@@ -43,8 +47,13 @@ impl WantedClaims {
             (Field::Org, &identity.org),
             (Field::Tiers, &identity.tier),
             (Field::Roles, &identity.roles),
+            (Field::BillingDay, &identity.billing_day),
         ] {
             names.iter().enumerate().for_each(|(rank, name)| root.want(name, &field, rank));
+        }
+        if identity.separate_issuers == Some(true) {
+            root.separates_issuers = true;
+            root.want("iss", &Field::Issuer, 0);
         }
         let names = parts.filter_map(|part| match part {
             KeyPart::Claim(name) => Some(name.as_str()),
@@ -59,12 +68,7 @@ impl WantedClaims {
     /// A name is tried as it is, since namespaced claims have dots and slashes; then as a JSON
     /// pointer, or a dotted path.
     fn want(&mut self, name: &str, field: &Field, rank: usize) {
-        let unescape = |key: &str| key.replace("~1", "/").replace("~0", "~");
-        let nested: Vec<_> = match name.strip_prefix('/') {
-            Some(pointer) => pointer.split('/').map(unescape).collect(),
-            None if name.contains('.') => name.split('.').map(str::to_owned).collect(),
-            None => Vec::new(),
-        };
+        let nested = nested_path(name);
         for (path, rank) in [(&[name.to_owned()][..], 2 * rank), (&nested, 2 * rank + 1)] {
             let Some(last) = path.last() else { continue };
             let splits = matches!(last.as_str(), "scope" | "scp");
@@ -90,5 +94,15 @@ impl WantedClaims {
     pub(super) fn item(&self, position: usize) -> Option<&Self> {
         let has_children = !self.children.is_empty();
         has_children.then(|| self.child(itoa::Buffer::new().format(position)))?
+    }
+}
+
+/// The keys of a JSON pointer or a dotted path. A plain name has none.
+pub(in crate::identity) fn nested_path(name: &str) -> Vec<String> {
+    let unescape = |key: &str| key.replace("~1", "/").replace("~0", "~");
+    match name.strip_prefix('/') {
+        Some(pointer) => pointer.split('/').map(unescape).collect(),
+        None if name.contains('.') => name.split('.').map(str::to_owned).collect(),
+        None => Vec::new(),
     }
 }

@@ -2,6 +2,7 @@
 
 mod key;
 mod key_ring;
+mod places;
 mod public_key;
 mod published;
 
@@ -11,7 +12,6 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::HeaderMap;
-use http::header::AUTHORIZATION;
 use key_ring::{KeyRing, KeySet};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
@@ -20,6 +20,7 @@ use tower_weir_core::Clock;
 
 use super::claims::WantedClaims;
 use super::{Caller, Token};
+use crate::matching::Disputed;
 use crate::policy::{Jwt, KeySource, Origin, PolicyError, Problem};
 
 const MAX_TOKEN: usize = 16 << 10;
@@ -90,12 +91,24 @@ impl Verifier {
         !self.keys.current().keys.is_empty()
     }
 
-    /// Reads the first `Authorization` header, as the app's own auth will.
-    pub(super) fn verify_bearer(&self, headers: &HeaderMap) -> Option<Token> {
-        let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(6)?;
-        let is_bearer =
-            scheme.eq_ignore_ascii_case(b"bearer") && token.first()?.is_ascii_whitespace();
-        is_bearer.then(|| self.verify(token.trim_ascii()))
+    /// The first token that verifies, else what became of the first one found. A worthless token in
+    /// one place must not hide a good one in the next, which the app's auth may be reading.
+    pub(super) fn verify_request(&self, headers: &HeaderMap) -> Option<Token> {
+        let mut first_failure = None;
+        for place in &self.jwt.from {
+            let token = match places::token(headers, place) {
+                Ok(Some(token)) => self.verify(&token),
+                Ok(None) => continue,
+                Err(Disputed) => Token::Disputed,
+            };
+            match token {
+                Token::Rejected(_) | Token::Misaddressed(_) => {
+                    _ = first_failure.get_or_insert(token)
+                }
+                _ => return Some(token),
+            }
+        }
+        first_failure
     }
 
     fn verify(&self, token: &[u8]) -> Token {

@@ -88,7 +88,9 @@ impl Lookups {
         let shared = &self.0;
         let value = match value {
             PartValue::One(value) if value.len() <= MAX_VALUE => value,
-            PartValue::Several => return Lookup::Done(Answer::Unasked(NotLookedUp::SeveralValues)),
+            PartValue::Disputed => {
+                return Lookup::Done(Answer::Unasked(NotLookedUp::SeveralValues));
+            }
             _ => return Lookup::Done(Answer::Unknown),
         };
         let key = Sha256::digest(&value).into();

@@ -8,7 +8,7 @@ use super::field::Field;
 use crate::policy::statuses::Statuses;
 use crate::policy::{KeyPart, OnMissing, Pattern, Rule, limits};
 
-const FIELDS: [&str; 21] = [
+const FIELDS: [&str; 22] = [
     "name",
     "match",
     "except",
@@ -17,6 +17,7 @@ const FIELDS: [&str; 21] = [
     "limit",
     "tiers",
     "algorithm",
+    "timezone",
     "cost",
     "refund_on",
     "reset_on",
@@ -54,6 +55,7 @@ pub(super) fn read(field: &Field<'_>) -> Result<Rule, Fault> {
             "on_missing" => rule.on_missing(field.choice(&ON_MISSING)?),
             "limit" => Rule { limit: Some(limit_list(field, algorithm)?), ..rule },
             "tiers" => Rule { tiers: tiers(field, algorithm)?, ..rule },
+            "timezone" => rule.timezone(field.text()?),
             "cost" => rule.cost(field.number()?),
             "refund_on" => Rule { refund_on: statuses(field)?, ..rule },
             "reset_on" => Rule { reset_on: statuses(field)?, ..rule },

@@ -6,7 +6,7 @@ use super::field::Field;
 use super::rule;
 use crate::policy::client_ip::network;
 use crate::policy::{
-    Bypass, ClientIp, HeaderFamily, Identity, Jwt, Policy, PolicyBuilder, SetupCheck,
+    Bypass, ClientIp, HeaderFamily, Identity, Jwt, KeyPart, Policy, PolicyBuilder, SetupCheck,
 };
 
 pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
@@ -24,6 +24,7 @@ pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
         "client_ip",
         "identity",
         "default_tier",
+        "timezone",
         "bypass",
         "response",
         "on_store_error",
@@ -39,6 +40,7 @@ pub(super) fn read(root: &Field<'_>) -> Result<PolicyBuilder, Fault> {
             "client_ip" => policy.client_ip(client_ip(field)?),
             "identity" => policy.identity(identity(field)?),
             "default_tier" => policy.default_tier(field.text()?),
+            "timezone" => policy.timezone(field.text()?),
             "bypass" => policy.bypass(bypass(field)?),
             "response" => response(policy, field)?,
             "on_store_error" => policy.on_store_error(field.choice(&ON_STORE_ERROR)?),
@@ -80,19 +82,29 @@ fn networks<'a>(field: &Field<'a>) -> Result<Vec<&'a str>, Fault> {
 }
 
 fn identity(field: &Field<'_>) -> Result<Identity, Fault> {
-    field.fields(&["jwt", "user", "tier", "roles", "client", "org"])?.fold(
-        Identity::new(),
-        |identity, name, field| {
+    field
+        .fields(&[
+            "jwt",
+            "user",
+            "tier",
+            "roles",
+            "client",
+            "org",
+            "billing_day",
+            "separate_issuers",
+        ])?
+        .fold(Identity::new(), |identity, name, field| {
             Ok(match name {
                 "jwt" => identity.jwt(jwt(field)?),
                 "user" => identity.user(field.texts()?),
                 "tier" => identity.tier(field.texts()?),
                 "roles" => identity.roles(field.texts()?),
                 "client" => identity.client(field.texts()?),
+                "billing_day" => identity.billing_day(field.texts()?),
+                "separate_issuers" => identity.separate_issuers(field.flag()?),
                 _ => identity.org(field.texts()?),
             })
-        },
-    )
+        })
 }
 
 fn jwt(field: &Field<'_>) -> Result<Jwt, Fault> {
@@ -104,6 +116,7 @@ fn jwt(field: &Field<'_>) -> Result<Jwt, Fault> {
         "issuer",
         "audience",
         "leeway",
+        "from",
     ])?;
     let source = fields.fold(None, |source, name, field| {
         let own = match name {
@@ -125,6 +138,10 @@ fn jwt(field: &Field<'_>) -> Result<Jwt, Fault> {
             "issuer" => values()?.into_iter().fold(jwt, Jwt::issuer),
             "audience" => values()?.into_iter().fold(jwt, Jwt::audience),
             "leeway" => jwt.leeway(field.duration()?),
+            "from" => {
+                let place = |item: &Field<'_>| item.parse(KeyPart::parse);
+                jwt.read_from(field.some_items()?.iter().map(place).collect::<Result<Vec<_>, _>>()?)
+            }
             _ => jwt,
         })
     })

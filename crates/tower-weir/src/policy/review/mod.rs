@@ -1,5 +1,6 @@
 //! Things in a valid policy that are probably not what its author meant.
 
+mod issuers;
 mod names;
 mod resets;
 
@@ -41,12 +42,13 @@ impl fmt::Display for Warning {
 impl Policy {
     /// Likely mistakes: a limit that can never bind or never admit, an `except` that takes
     /// nothing out, a key that callers can choose with no address rule beside it, a `reset_on` that
-    /// a guesser can set off, and a name with an invisible or look-alike character.
+    /// a guesser can set off, issuers whose users share counters, and a name with an invisible or look-alike character.
     pub fn warnings(&self) -> Vec<Warning> {
         let rules = Coverage::new(self.rules());
         let located = |problem| Warning(self.origin.locate(problem));
         let mut warnings =
             Vec::from_iter(names::in_settings(&self.settings).into_iter().map(located));
+        warnings.extend(issuers::taken_for_one(&self.settings.identity).map(located));
         warnings.extend(self.warn_of_each_rule(|rule| {
             let mut problems = idle_limits(rule);
             problems.extend(overshadowed_limits(rule, &rules));

@@ -9,7 +9,7 @@ pub(super) fn open_to_guessers(rule: &Rule) -> Option<Problem> {
     let resets_on_success = (200..400).any(|status| rule.reset_on.contains(status));
     let spans_accounts = |part: &KeyPart| match part {
         KeyPart::Ip | KeyPart::Actor | KeyPart::Client | KeyPart::Org => true,
-        KeyPart::Global | KeyPart::Route => true,
+        KeyPart::Global | KeyPart::Route | KeyPart::Host => true,
         KeyPart::User => rule.on_missing == OnMissing::Ip,
         _ => false,
     };

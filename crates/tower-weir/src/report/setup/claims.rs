@@ -71,7 +71,7 @@ impl ClaimsCheck {
                 (None, format!("every token is turned down ({why}); correct `identity.jwt`"))
             }
             (Credentials::Token(Token::Rejected(why)), token) => (
-                token,
+                Some(token.or(headers.get(COOKIE))?),
                 format!("every token is turned down ({why}); check the keys of `identity.jwt`"),
             ),
             // Keys that cannot be fetched have a log line of their own.
@@ -114,7 +114,7 @@ fn is_of_use(caller: &IdentifiedCaller, rules: &[RuleDecision]) -> bool {
         rule.rule().on_missing != crate::policy::OnMissing::Deny
             && caller.user().or(caller.client()).is_some()
     };
-    rules.iter().filter(|rule| rule.plan.rule().needs_identity).any(|rule| {
+    rules.iter().filter(|rule| rule.plan.compiled().needs_identity).any(|rule| {
         let mut parts = rule.rule().key.iter().filter(|part| part.is_identity());
         parts.all(has) || may_lack(rule)
     })

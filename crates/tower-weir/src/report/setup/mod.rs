@@ -36,6 +36,7 @@ pub(crate) struct SetupChecks {
 
 struct AlreadySaid {
     no_peer: Once,
+    no_body: Once,
     unread_upload: Once,
     unknown_rules: Mutex<BTreeSet<String>>,
 }
@@ -47,6 +48,7 @@ impl SetupChecks {
         let claims = previous.filter(|old| old.settings.identity == settings.identity);
         let nothing_said = || AlreadySaid {
             no_peer: Once::new(),
+            no_body: Once::new(),
             unread_upload: Once::new(),
             unknown_rules: Mutex::default(),
         };
@@ -73,7 +75,7 @@ impl SetupChecks {
         let (Some(head), Some(first)) = (&attempt.head, rules.first()) else { return };
         let now = || match &first.answer {
             StoreAnswer::Counted { now, .. } => *now,
-            _ => first.plan.rule().store.clock.now(),
+            _ => first.plan.compiled().store.clock.now(),
         };
         if caller.ip.is_none() {
             self.check_peer(rules);
@@ -83,7 +85,7 @@ impl SetupChecks {
         {
             self.warn(SetupCheck::ClientIp, finding);
         }
-        if rules.iter().any(|rule| rule.plan.rule().needs_identity)
+        if rules.iter().any(|rule| rule.plan.compiled().needs_identity)
             && self.claims.is_due(caller, rules, now)
             && let Some(finding) = self.claims.look(attempt, identifier, rules, now())
         {
@@ -103,6 +105,18 @@ impl SetupChecks {
         }
     }
 
+    /// For a request that meets a `body:` rule under a layer that cannot read bodies.
+    #[cold]
+    pub(crate) fn observe_missing_body(&self) {
+        self.said.no_body.call_once(|| {
+            tracing::error!(
+                target: "tower_weir::setup",
+                "a rule counts by `body:`, which this layer cannot read, so it refuses every request; \
+                 use `Limiter::axum_layer` or `Limiter::axum_rule`"
+            );
+        });
+    }
+
     fn check_own_limits(&self, caller: &Caller) {
         let is_unknown = |name: &&String| {
             !self.rules.contains(*name) && !self.rules.contains(&name.to_ascii_lowercase())
@@ -120,7 +134,6 @@ impl SetupChecks {
         }
     }
 
-    #[cold]
     fn check_peer(&self, rules: &[RuleDecision]) {
         if rules.iter().any(counts_by_address) && self.is_on(SetupCheck::ClientIp) {
             self.said.no_peer.call_once(|| {
