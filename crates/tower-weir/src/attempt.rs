@@ -12,6 +12,8 @@ use crate::{Caller, Decision, RequestHead};
 #[derive(Clone, Copy)]
 pub(crate) struct Attempt<'a> {
     pub(crate) action: Action,
+    /// Whether a rule's `max_wait` applies.
+    pub(crate) may_wait: bool,
     pub(crate) head: Option<RequestHead<'a>>,
     /// What layers further out decided about the same request.
     pub(crate) outer: Option<&'a Decision>,
@@ -25,11 +27,20 @@ impl<'a> Attempt<'a> {
     #[inline]
     pub(crate) fn of_request(action: Action, head: RequestHead<'a>) -> Self {
         let head = Some(head);
-        Self { action, head, outer: None, caller: None, parts: &[], subject: None, cost: None }
+        Self {
+            action,
+            may_wait: false,
+            head,
+            outer: None,
+            caller: None,
+            parts: &[],
+            subject: None,
+            cost: None,
+        }
     }
 
     #[inline]
     pub(crate) fn at_layer(action: Action, head: RequestHead<'a>) -> Self {
-        Self { outer: head.extensions().get(), ..Self::of_request(action, head) }
+        Self { may_wait: true, outer: head.extensions().get(), ..Self::of_request(action, head) }
     }
 }

@@ -25,6 +25,7 @@
 //! | put rules in front of routes | [`layer`] |
 //! | say who the caller is | [`Claims`], [`Resolver`] |
 //! | read limit and remaining in a handler | [`Decision`] |
+//! | limit streams, and costs that are known late | [`Decision::take_place`], [`Decision::settle`] |
 //! | limit jobs, resolvers or messages | [`Call`] |
 //! | keep a record of denials | [`audit`] |
 //! | write a store | [`store`] |
@@ -50,7 +51,7 @@
 //
 // `layer/deciding.rs` matches a request and hands it, as an `attempt`, to `limiter/flow.rs`, which
 // runs the steps that make a `decision`. `layer/future.rs` then responds and settles. `policy` is
-// what the user wrote.
+// what the user wrote, and `wait` asks again for rules with `max_wait`.
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
@@ -71,8 +72,9 @@ mod report;
 mod respond;
 mod settle;
 pub mod store;
+mod wait;
 
-pub use decision::{Decision, LimitStatus, Reason, Refusal};
+pub use decision::{Decision, InFlight, LimitStatus, Reason, Refusal};
 pub use head::RequestHead;
 pub use identity::{BufferedBody, Caller, Claims, Resolver};
 #[cfg(feature = "axum")]
@@ -85,6 +87,7 @@ pub use limiter::{Call, CallError, Explanation, Limiter, LimiterBuilder};
 pub use policy::Policy;
 pub use report::NearLimit;
 pub use respond::header_names;
+pub use settle::Settling;
 #[doc(no_inline)]
 pub use store::MemoryStore;
 #[cfg(feature = "redis")]

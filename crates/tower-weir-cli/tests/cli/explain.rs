@@ -143,3 +143,26 @@ fn a_request_that_cannot_be_made_gets_the_fix() {
     no_colon.fails(1, "write 'Name: value'");
     assert!(!no_colon.stderr.contains("s3cret"));
 }
+
+#[test]
+fn it_reads_a_body_and_tells_of_calendars_estimates_and_waits() {
+    let policy = "timezone: Europe/Paris
+identity: {billing_day: day}
+rules:
+  - {name: account, match: POST /login, key: 'body:email', limit: 9/month}
+  - {name: chat, match: '*', limit: 3 in flight, cost: {estimate: 5}, max_wait: 2s}";
+    let folder = Folder::with_policy(policy);
+    let explain = |body| {
+        let more = ["--data", body, "--claims", r#"{"day": 15}"#];
+        folder.run_with("explain --policy limits.yml POST /login", &more).ok().to_owned()
+    };
+    let text = explain(r#"{"email": "Ann"}"#);
+    assert_eq!(text, explain("email=ann"));
+    for part in [
+        "subject body:email=#",
+        "9/month (calendar, Europe/Paris, from day 15)",
+        "limits  3 in flight\n  cost    5, an estimate\n  waits   up to 2000 ms",
+    ] {
+        assert!(text.contains(part), "{part} is not in\n{text}");
+    }
+}

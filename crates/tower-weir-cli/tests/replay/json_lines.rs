@@ -176,3 +176,24 @@ fn a_line_without_a_status_refunds_nothing() {
     assert_eq!(top(&report["denials"]), ["r ip:unknown 1"]);
     assert_eq!(note_kinds(&report), ["no_address", "no_status"]);
 }
+
+#[test]
+fn hosts_cookies_and_body_fields_come_from_the_fields_that_log_them() {
+    let policy = "rules:
+      - {name: host, match: /host, key: host, limit: 1/day}
+      - {name: cookie, match: /cookie, key: 'cookie:sid', limit: 1/day}
+      - {name: body, match: /body, key: 'body:email', on_missing: skip, limit: 1/day}";
+    let log = lines([
+        json!({"path": "/host", "host": "shop.example"}),
+        json!({"path": "/host", "http_host": "Shop.example:443"}),
+        json!({"path": "/cookie", "cookie_sid": "s3cret;1"}),
+        json!({"path": "/cookie", "cookie_sid": "s3cret;2"}),
+        json!({"path": "/cookie", "cookies": {"sid": "s3cret;1"}}),
+        json!({"path": "/body", "body": {"email": "s3cret"}}),
+        json!({"path": "/body", "body": {"email": "S3cret"}}),
+        json!({"path": "/body"}),
+    ]);
+    let report = replay(policy, log);
+    assert_eq!(counts(&report, ["denied", "identity_missing"]), [3, 0]);
+    assert!(!report.to_string().contains("s3cret"), "{report}");
+}

@@ -6,10 +6,13 @@
 //!
 //! Nothing here knows HTTP.
 
+mod unanswered;
+
 use std::time::Duration;
 
 use smallvec::SmallVec;
 use tower_weir_core::{Action, Operation, Outcome, Reply, Store, StoreError, Timestamp, Verdict};
+pub(crate) use unanswered::Unanswered;
 
 use crate::decision::{RuleDecision, RuleDecisions, StoreAnswer};
 use crate::plan::{RulePlan, Treatment};

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "axum")]
 mod deferred;
+mod estimate;
+mod places;
 mod reason;
 mod refusal;
 mod result;
@@ -14,6 +16,9 @@ use std::time::SystemTime;
 
 #[cfg(feature = "axum")]
 pub(crate) use deferred::DeferredResponse;
+pub(crate) use estimate::{Difference, Estimate};
+pub use places::InFlight;
+pub(crate) use places::{Places, release};
 pub use reason::Reason;
 pub(crate) use refusal::Exceeded;
 pub use refusal::Refusal;
@@ -53,6 +58,7 @@ pub struct Decision {
 #[derive(Clone, Default)]
 pub(crate) struct Circumstances {
     pub(crate) refusal: Option<Refusal>,
+    pub(crate) places: Option<Arc<Places>>,
     /// Why rules failed, if the store said.
     pub(crate) store_error: Option<StoreError>,
     /// What the layers around this one decided. They report and settle their own rules.
@@ -104,6 +110,38 @@ impl Decision {
         let mut enforced = self.all_rules().filter(|rule| !rule.rule().shadow);
         let applied = enforced.find_map(|rule| rule.plan.tier.name.as_deref());
         applied.or_else(|| self.layers().find_map(|layer| layer.caller.as_ref())?.tier())
+    }
+
+    /// A guard that keeps this request's places under its `N in flight` limits. The layer keeps them
+    /// until the response's body ends, so a handler needs it only for work that lasts longer.
+    ///
+    /// ```
+    /// use tower_weir::Decision;
+    ///
+    /// async fn start_export(decision: Decision) -> &'static str {
+    ///     let place = decision.take_place();
+    ///     tokio::spawn(async move {
+    ///         // The export runs here.
+    ///         drop(place);
+    ///     });
+    ///     "started"
+    /// }
+    /// ```
+    ///
+    /// The decision of a direct call keeps its places itself, until this hands them over.
+    pub fn take_place(&self) -> InFlight {
+        InFlight(self.layers().filter_map(|layer| layer.places()?.take()).collect())
+    }
+
+    /// The same for the innermost layer's places alone, if it has any.
+    #[inline]
+    pub(crate) fn take_own_place(&self) -> Option<InFlight> {
+        Some(InFlight(vec![self.places()?.take()?]))
+    }
+
+    #[inline]
+    fn places(&self) -> Option<&Places> {
+        self.circumstances.as_ref()?.places.as_deref()
     }
 
     /// The rules of the innermost layer.

@@ -61,11 +61,9 @@ impl Refusal {
             let retry_after = (!limit.is_hopeless()).then(|| limit.reset_seconds());
             let (limit_type, current, max) = match rule.ban.filter(|_| limit.waits_for_ban()) {
                 Some(ban) => ("ban", ban.after().into(), ban.after().into()),
-                None => (
-                    limit.limit_type(),
-                    limit.used().saturating_add(decided.plan.cost),
-                    limit.max(),
-                ),
+                None => {
+                    (limit.limit_type(), limit.used().saturating_add(limit.cost()), limit.max())
+                }
             };
             reason = if limit_type == "ban" { Reason::Banned } else { Reason::LimitExceeded };
             Exceeded {
@@ -137,7 +135,7 @@ impl Refusal {
         Some(self.subject.as_str()).filter(|subject| !subject.is_empty())
     }
 
-    /// `per_minute`, `per_15m` and the like, or `ban`.
+    /// `per_minute`, `per_15m` and the like, `in_flight` or `ban`.
     pub fn limit_type(&self) -> Option<&str> {
         Some(&self.exceeded.as_ref()?.limit_type)
     }
@@ -153,7 +151,8 @@ impl Refusal {
     }
 
     /// The wait after which the same request is admitted, other traffic aside: whole seconds, at
-    /// least one. `None` where no wait is known to help.
+    /// least one. `None` where no wait is known to help. For a place in flight it is one second, and
+    /// only a hint.
     pub fn retry_after(&self) -> Option<Duration> {
         self.exceeded.as_ref()?.retry_after.map(Duration::from_secs)
     }

@@ -1,10 +1,11 @@
 //! One rule's part in a decision.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tower_weir_core::{Timestamp, Verdict};
 
-use super::{LimitStatus, Reason};
+use super::{Estimate, LimitStatus, Reason};
 use crate::plan::{RulePlan, Treatment};
 use crate::policy::{OnStoreError, Rule};
 
@@ -14,6 +15,8 @@ pub(crate) struct RuleDecision {
     pub(crate) answer: StoreAnswer,
     /// Several layers can see this charge and want to give it back. Only the first may.
     given_back: AtomicBool,
+    /// Set if the charge is one that a true cost can replace. It then knows what is left to give back.
+    pub(crate) estimate: Option<Arc<Estimate>>,
 }
 
 #[derive(Clone)]
@@ -34,7 +37,10 @@ pub(crate) enum StoreAnswer {
 impl RuleDecision {
     #[inline]
     pub(crate) fn new(plan: RulePlan, answer: StoreAnswer) -> Self {
-        Self { plan, answer, given_back: AtomicBool::new(false) }
+        let is_estimate = plan.rule().is_estimated
+            && matches!(&answer, StoreAnswer::Counted { verdict, .. } if verdict.is_charged());
+        let estimate = is_estimate.then(|| Arc::new(Estimate::new(plan.cost)));
+        Self { plan, answer, given_back: AtomicBool::new(false), estimate }
     }
 
     /// The rule as the policy has it.
@@ -61,9 +67,18 @@ impl RuleDecision {
         matches!(self.answer, StoreAnswer::Failed)
     }
 
-    /// Whether there is a charge that nobody has given back yet. It answers yes only once.
-    pub(crate) fn take_charge(&self) -> bool {
-        self.is_charged() && !self.given_back.swap(true, Ordering::Relaxed)
+    /// Whether this process counted it alone, for a store that failed.
+    pub(crate) fn is_local(&self) -> bool {
+        matches!(self.answer, StoreAnswer::Counted { is_local: true, .. })
+    }
+
+    /// The units of a charge that nobody has given back yet. It gives them only once.
+    pub(crate) fn take_charge(&self) -> Option<u64> {
+        match &self.estimate {
+            Some(estimate) => estimate.take(),
+            None => (self.is_charged() && !self.given_back.swap(true, Ordering::Relaxed))
+                .then_some(self.plan.cost),
+        }
     }
 
     /// Why this rule would refuse the attempt.
@@ -101,6 +116,11 @@ impl RuleDecision {
 impl Clone for RuleDecision {
     fn clone(&self) -> Self {
         let given_back = self.given_back.load(Ordering::Relaxed).into();
-        Self { plan: self.plan.clone(), answer: self.answer.clone(), given_back }
+        Self {
+            plan: self.plan.clone(),
+            answer: self.answer.clone(),
+            given_back,
+            estimate: self.estimate.clone(),
+        }
     }
 }

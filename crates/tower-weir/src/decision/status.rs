@@ -43,6 +43,17 @@ impl<'a> LimitStatus<'a> {
         &self.verdict.usages()[self.position]
     }
 
+    /// What the attempt takes under this limit: its cost, or one place.
+    pub(super) fn cost(&self) -> u64 {
+        if self.limit().is_in_flight() { 1 } else { self.plan.cost }
+    }
+
+    /// Whether the reset says anything. Places come free when requests end, which no one can foretell.
+    #[inline]
+    pub(crate) fn has_reset(&self) -> bool {
+        !self.limit().is_in_flight() || self.is_denied()
+    }
+
     /// The rule's name.
     pub fn rule(&self) -> &'a str {
         &self.plan.rule().name
@@ -59,7 +70,7 @@ impl<'a> LimitStatus<'a> {
         self.plan.tier.limits[self.position]
     }
 
-    /// The period's name, like `per_minute` or `per_15m`.
+    /// The period's name, like `per_minute` or `per_15m`; or `in_flight`.
     pub fn limit_type(&self) -> &'a str {
         &self.label().limit_type
     }

@@ -7,8 +7,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use crate::Decision;
-use crate::settle::AtTrailers;
+use crate::settle::EndOfBody;
 
 pin_project! {
     /// The response body of [`RateLimit`](super::RateLimit).
@@ -24,7 +23,7 @@ pin_project! {
     #[derive(Debug)]
     enum Kind<B> {
         Inner { #[pin] body: B },
-        Settling { #[pin] body: B, end: Box<AtTrailers> },
+        Settling { #[pin] body: B, end: Box<EndOfBody> },
         Refusal { bytes: Bytes },
     }
 }
@@ -35,8 +34,12 @@ impl<B> ResponseBody<B> {
         Self { kind: Kind::Inner { body } }
     }
 
-    pub(super) fn settling(body: B, decision: Decision) -> Self {
-        Self { kind: Kind::Settling { body, end: Box::new(AtTrailers::new(decision)) } }
+    #[inline]
+    pub(super) fn ending(body: B, end: Option<Box<EndOfBody>>) -> Self {
+        match end {
+            Some(end) => Self { kind: Kind::Settling { body, end } },
+            None => Self::inner(body),
+        }
     }
 
     pub(super) fn refusal(bytes: Bytes) -> Self {

@@ -11,8 +11,8 @@ use tower_service::Service;
 
 use super::ResponseBody;
 use super::deciding::{Decided, Pending};
-use crate::settle::{self, Settlement};
-use crate::{BoxFuture, Decision, Limiter, respond};
+use crate::settle::{self, EndOfBody, Settlement};
+use crate::{BoxFuture, Decision, InFlight, Limiter, respond};
 
 /// What the body-aware layer does with a body of type `B`.
 pub(super) struct BodyHandling<B> {
@@ -55,10 +55,14 @@ pin_project! {
         Refusing { refusal: BoxFuture<'static, Response<Bytes>> },
         // The inner service is at work, and its response will be left as it is.
         Passing { #[pin] future: F },
-        // The same, but the response gets headers or settles the charge.
-        Calling { #[pin] future: F, decision: Decision },
+        // The same, but the response gets headers, settles the charge or keeps places.
+        Calling { #[pin] future: F, decision: Decision, places: Option<InFlight> },
         // Carrying out `refund_on` and `reset_on`, so that the caller's next request sees them.
-        Settling { decision: BoxFuture<'static, Decision>, response: Option<Box<R>> },
+        Settling {
+            decision: BoxFuture<'static, Decision>,
+            response: Option<Box<R>>,
+            places: Option<InFlight>,
+        },
     }
 }
 
@@ -70,12 +74,13 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
 
     #[inline]
     pub(super) fn admitted(inner: &mut S, mut request: Request<B>, decision: Decision) -> Self {
-        if !respond::has_headers(&decision) && !settle::is_possible(&decision) {
+        let places = decision.take_own_place();
+        if !respond::has_headers(&decision) && !settle::is_possible(&decision) && places.is_none() {
             request.extensions_mut().insert(decision);
             return Self::untouched(inner.call(request));
         }
         request.extensions_mut().insert(decision.clone());
-        Self { state: State::Calling { future: inner.call(request), decision } }
+        Self { state: State::Calling { future: inner.call(request), decision, places } }
     }
 
     pub(super) fn reading(
@@ -137,29 +142,31 @@ where
                         .poll(context)
                         .map_ok(|response| response.map(ResponseBody::inner));
                 }
-                Projected::Calling { future, decision } => {
-                    let mut response = ready!(future.poll(context))?;
+                Projected::Calling { future, decision, places } => {
+                    let (result, places) = (ready!(future.poll(context)), places.take());
+                    let mut response = result?;
                     match settle::when(decision, &response) {
                         Settlement::Now(status) => State::Settling {
                             decision: Box::pin(settle::by_status(mem::take(decision), status)),
                             response: Some(Box::new(response)),
+                            places,
                         },
-                        Settlement::Never => {
+                        later => {
                             respond::decorate(decision, &mut response);
-                            return Poll::Ready(Ok(response.map(ResponseBody::inner)));
-                        }
-                        Settlement::AtTrailers => {
-                            respond::decorate(decision, &mut response);
-                            let settling = |body| ResponseBody::settling(body, mem::take(decision));
-                            return Poll::Ready(Ok(response.map(settling)));
+                            let is_open = matches!(later, Settlement::AtTrailers);
+                            let end = EndOfBody::new(is_open.then(|| mem::take(decision)), places);
+                            return Poll::Ready(Ok(
+                                response.map(|it| ResponseBody::ending(it, end))
+                            ));
                         }
                     }
                 }
-                Projected::Settling { decision, response } => {
+                Projected::Settling { decision, response, places } => {
                     let decision = ready!(decision.as_mut().poll(context));
                     let Some(mut response) = response.take() else { return Poll::Pending };
                     respond::decorate(&decision, &mut response);
-                    return Poll::Ready(Ok(response.map(ResponseBody::inner)));
+                    let end = EndOfBody::new(None, places.take());
+                    return Poll::Ready(Ok(response.map(|body| ResponseBody::ending(body, end))));
                 }
             };
             state.set(next);

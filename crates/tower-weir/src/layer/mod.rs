@@ -6,7 +6,8 @@
 //! of one.
 //!
 //! A refusal is a response, made before the inner service is called. The inner service's error type
-//! is left alone. A request that is cancelled, or whose handler fails or panics, keeps its charge.
+//! is left alone. A request that is cancelled, or whose handler fails or panics, keeps its charge,
+//! though not its place in flight.
 //!
 //! Put the layer inside those for auth, CORS, request ids and tracing, so that it sees claims and
 //! its refusals get their headers. Layers can nest: a rule is charged once however many of them

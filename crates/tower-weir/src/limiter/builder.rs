@@ -116,7 +116,7 @@ impl LimiterBuilder {
         self
     }
 
-    /// Computes the cost of each request under one rule, in the place of its `cost`.
+    /// Computes the cost of each request under one rule, in the place of its `cost` or its estimate.
     pub fn cost(
         mut self,
         rule: &str,
@@ -175,6 +175,7 @@ impl LimiterBuilder {
             }),
             costs: self.costs,
             store: Arc::new(GuardedStore::new(store, clock)),
+            waiting: Default::default(),
             renderer: self.renderer,
             listeners: Arc::new(Listeners {
                 auditor: self.sink.map(|sink| Auditor::new(sink, self.audit_timeout)),

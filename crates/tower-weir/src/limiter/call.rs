@@ -114,6 +114,7 @@ impl<'a> Call<'a> {
     pub(super) fn attempt(&self, action: Action) -> Attempt<'_> {
         Attempt {
             action,
+            may_wait: false,
             head: self.head,
             outer: None,
             caller: self.caller.as_ref(),

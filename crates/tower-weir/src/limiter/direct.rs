@@ -4,19 +4,49 @@ use tower_weir_core::{Action, Operation, StoreError, StoreErrorKind};
 
 use super::{Call, CallError, Limiter};
 use crate::Decision;
+use crate::attempt::Attempt;
 use crate::decision::StoreAnswer;
 use crate::matching::Matches;
 use crate::plan::Treatment;
 
 impl Limiter {
     /// Decides and charges, as the layer does: a denial is audited and measured, and a missing
-    /// key or a failed store is handled as the rule says.
+    /// key or a failed store is handled as the rule says. It never waits for room.
+    ///
+    /// Under `N in flight` the decision keeps its place until it is dropped, or until the guard
+    /// from [`Decision::take_place`] is.
     ///
     /// # Errors
     ///
     /// If the policy has no such rule.
     pub async fn check(&self, call: &Call<'_>) -> Result<Decision, CallError> {
-        self.run(call, Action::Charge).await
+        self.run(call, call.attempt(Action::Charge)).await
+    }
+
+    /// Like [`check`](Self::check), but waits for its turn as a request does, up to each rule's
+    /// `max_wait`. A call that is dropped while it waits pays nothing.
+    ///
+    /// ```
+    /// use tower_weir::{Call, Limiter, Policy};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), tower_weir::BoxError> {
+    /// let policy = Policy::from_yaml(
+    ///     "rules: [{name: upstream, key: global, max_wait: 5s,
+    ///               limit: {limit: 100/second, algorithm: token-bucket, burst: 1}}]",
+    /// )?;
+    /// let limiter = Limiter::builder(policy).build()?;
+    /// for _ in 0..3 {
+    ///     assert!(limiter.acquire(&Call::new("upstream")).await?.is_allowed());
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the policy has no such rule.
+    pub async fn acquire(&self, call: &Call<'_>) -> Result<Decision, CallError> {
+        self.run(call, Attempt { may_wait: true, ..call.attempt(Action::Charge) }).await
     }
 
     /// Says what [`check`](Self::check) would, but charges, audits and measures nothing.
@@ -25,7 +55,7 @@ impl Limiter {
     ///
     /// If the policy has no such rule.
     pub async fn peek(&self, call: &Call<'_>) -> Result<Decision, CallError> {
-        self.run(call, Action::Peek).await
+        self.run(call, call.attempt(Action::Peek)).await
     }
 
     /// Charges even past the limit, for work that is already done. The overdraft ends with the
@@ -59,7 +89,8 @@ impl Limiter {
     }
 
     async fn change(&self, call: &Call<'_>, action: Action) -> Result<Decision, CallError> {
-        let (decision, is_reset) = (self.run(call, action).await?, action == Action::Reset);
+        let (decision, is_reset) =
+            (self.run(call, call.attempt(action)).await?, action == Action::Reset);
         let mut failed = false;
         for decided in decision.own_rules() {
             let (plan, rule) = (&decided.plan, decided.rule());
@@ -93,7 +124,7 @@ impl Limiter {
         Err(CallError::Store(error.unwrap_or_else(faulty)))
     }
 
-    async fn run(&self, call: &Call<'_>, action: Action) -> Result<Decision, CallError> {
+    async fn run(&self, call: &Call<'_>, attempt: Attempt<'_>) -> Result<Decision, CallError> {
         let (policy, mut matches) = (self.0.policy.get(), Matches::new());
         for rule in call.rules() {
             let found = policy
@@ -103,7 +134,6 @@ impl Limiter {
                 matches.push(found);
             }
         }
-        let attempt = call.attempt(action);
         let decision = policy.finish(&attempt, &matches, policy.start(&attempt, &matches)).await;
         #[cfg(feature = "axum")]
         let decision = super::handler::with_deferred_response(decision, call.head, &policy.wiring);

@@ -46,6 +46,9 @@ struct Applied {
     tier: Option<String>,
     limits: Vec<String>,
     cost: u64,
+    /// Whether the cost is an estimate.
+    estimate: bool,
+    max_wait_ms: Option<u128>,
     shadow: bool,
     floor: bool,
 }
@@ -179,6 +182,8 @@ impl Applied {
             tier: plan.tier.name.clone(),
             limits: plan.tier.limits.iter().map(describe).collect(),
             cost: plan.cost,
+            estimate: rule.is_estimated,
+            max_wait_ms: rule.max_wait.map(|wait| wait.as_millis()),
             shadow: rule.shadow,
             floor: rule.floor,
         }
@@ -244,13 +249,18 @@ impl fmt::Display for Explanation {
                 .concat();
             writeln!(f, "\nrule {}{marks}: {}, {}", rule.rule, rule.outcome, rule.why)?;
             let limits = Some(rule.limits.join(", ")).filter(|limits| !limits.is_empty());
-            let cost = (rule.cost != 1).then(|| rule.cost.to_string());
+            let cost = match rule.estimate {
+                true => Some(format!("{}, an estimate", rule.cost)),
+                false => (rule.cost != 1).then(|| rule.cost.to_string()),
+            };
+            let wait = rule.max_wait_ms.map(|millis| format!("up to {millis} ms"));
             for (name, value) in [
                 ("match", &rule.pattern),
                 ("subject", &rule.subject),
                 ("tier", &rule.tier),
                 ("limits", &limits),
                 ("cost", &cost),
+                ("waits", &wait),
             ] {
                 value.iter().try_for_each(|value| writeln!(f, "  {name:<8}{value}"))?;
             }

@@ -9,15 +9,17 @@ use std::time::Duration;
 
 use http::header::ACCEPT_LANGUAGE;
 use tokio::time::Instant;
-use tower_weir_core::{Action, Outcome, Reply, StoreError, StoreErrorKind};
+use tower_weir_core::{Action, Reply, StoreError, StoreErrorKind};
 
 use super::CompiledPolicy;
+use crate::ask::Unanswered;
 use crate::attempt::Attempt;
-use crate::decision::{Circumstances, RuleDecision};
+use crate::decision::{Circumstances, Places, RuleDecision, RuleDecisions};
 use crate::identity::IdentifiedCaller;
 use crate::matching::Match;
 use crate::plan::{Plan, RulePlan};
 use crate::store::GuardedStore;
+use crate::wait::{self, Arrival};
 use crate::{BoxFuture, Decision, Refusal, ask, settle};
 
 pub(crate) enum Progress {
@@ -26,10 +28,13 @@ pub(crate) enum Progress {
 }
 
 /// What a decision is waiting for.
+#[expect(clippy::large_enum_variant, reason = "it is only ever in a box")]
 pub(crate) enum Wait {
     /// A resolver, or the issuer's keys.
     Lookups,
-    Store(IdentifiedCaller, Plan, Reply),
+    Store(IdentifiedCaller, Unanswered, Reply),
+    /// Room under a rule with `max_wait`.
+    Turn(IdentifiedCaller, Plan, Arrival),
     /// A refusal is made, but its audit event must be stored or a charge given back.
     Refusal(BoxFuture<'static, Decision>),
 }
@@ -60,11 +65,16 @@ impl CompiledPolicy {
         timeout: Duration,
     ) -> Progress {
         let plan = self.planner.plan(attempt, matches, &caller);
-        let mut reply = ask::send(&self.wiring.store, &plan, attempt.action, timeout);
-        match &reply.take_ready() {
-            Some(answer) => self.decide_and_report(attempt, &caller, &plan, answer),
-            None => Progress::Waiting(Box::new(Wait::Store(caller, plan, reply))),
+        if attempt.may_wait && plan.iter().any(RulePlan::may_wait) {
+            return Progress::Waiting(Box::new(Wait::Turn(caller, plan, Arrival::now())));
         }
+        let store = &self.wiring.store;
+        let mut reply = ask::send(store, &plan, attempt.action, timeout);
+        let Some(answer) = &reply.take_ready() else {
+            return Progress::Waiting(Box::new(Wait::Store(caller, Unanswered(plan), reply)));
+        };
+        let rules = ask::receive(store, &plan, attempt.action, answer);
+        self.decide_and_report(attempt, &caller, rules, answer.as_ref().err())
     }
 
     #[inline]
@@ -72,13 +82,15 @@ impl CompiledPolicy {
         &self,
         attempt: &Attempt<'_>,
         caller: &IdentifiedCaller,
-        plan: &[RulePlan],
-        answer: &Result<Outcome, StoreError>,
+        rules: RuleDecisions,
+        error: Option<&StoreError>,
     ) -> Progress {
-        let rules = ask::receive(&self.wiring.store, plan, attempt.action, answer);
-        let is_plain = |rule: &RuleDecision| rule.objection().is_none() && !rule.has_failed();
-        let circumstances = (attempt.outer.is_some() || !rules.iter().all(is_plain))
-            .then(|| circumstances(attempt, caller, &rules, answer));
+        let is_plain = |rule: &RuleDecision| {
+            rule.objection().is_none() && !rule.has_failed() && !rule.plan.has_place()
+        };
+        let circumstances =
+            (attempt.outer.is_some() || error.is_some() || !rules.iter().all(is_plain))
+                .then(|| circumstances(attempt, caller, &rules, error));
         let decision = Decision::new(rules, caller.known.clone(), circumstances);
         let audited = self.reporter.report(attempt, &self.identifier, caller, &decision);
         if audited.is_none() && !settle::is_owed_a_refund(&decision) {
@@ -92,14 +104,15 @@ impl CompiledPolicy {
         }))))
     }
 
-    /// Takes a decision that [`start`](Self::start) left waiting to its end, within `store_timeout`.
+    /// Takes a decision that [`start`](Self::start) left waiting to its end. That is within
+    /// `store_timeout`, apart from any wait for a turn.
     pub(crate) async fn finish(
         &self,
         attempt: &Attempt<'_>,
         matches: &[Match],
         mut progress: Progress,
     ) -> Decision {
-        let mut asked_at = Instant::now();
+        let (store, mut asked_at) = (&self.wiring.store, Instant::now());
         let deadline = asked_at + self.store_timeout();
         loop {
             let wait = match progress {
@@ -117,7 +130,13 @@ impl CompiledPolicy {
                 }
                 Wait::Store(caller, plan, reply) => {
                     let answer = GuardedStore::wait(reply, asked_at, deadline).await;
-                    self.decide_and_report(attempt, &caller, &plan, &answer)
+                    let rules = ask::receive(store, &plan.answered(), attempt.action, &answer);
+                    self.decide_and_report(attempt, &caller, rules, answer.as_ref().err())
+                }
+                Wait::Turn(caller, plan, arrival) => {
+                    let turn = wait::take_turn(&self.wiring.waiting, store, &plan, arrival);
+                    let (rules, error) = Box::pin(turn).await;
+                    self.decide_and_report(attempt, &caller, rules, error.as_ref())
                 }
                 Wait::Refusal(decision) => Progress::Decided(decision.await),
             };
@@ -129,16 +148,18 @@ fn circumstances(
     attempt: &Attempt<'_>,
     caller: &IdentifiedCaller,
     rules: &[RuleDecision],
-    answer: &Result<Outcome, StoreError>,
+    error: Option<&StoreError>,
 ) -> Arc<Circumstances> {
     // Only a charge or a peek can be refused. The other actions say that they failed with an error.
     let can_refuse = matches!(attempt.action, Action::Charge | Action::Peek);
     let language = attempt.head.and_then(|head| head.header(ACCEPT_LANGUAGE)).unwrap_or_default();
     let lookup =
         || StoreError::new(StoreErrorKind::Unavailable, "a resolver or the key server failed");
+    let refusal = can_refuse.then(|| Refusal::of_all(rules, language)).flatten();
     Arc::new(Circumstances {
-        refusal: can_refuse.then(|| Refusal::of_all(rules, language)).flatten(),
-        store_error: answer.as_ref().err().cloned().or_else(|| caller.lookup_failed.then(lookup)),
+        places: Places::of(rules, refusal.is_none()),
+        refusal,
+        store_error: error.cloned().or_else(|| caller.lookup_failed.then(lookup)),
         outer: attempt.outer.cloned(),
     })
 }

@@ -31,6 +31,11 @@ fn of_rule(rule: &Rule, settings: &Settings) -> impl Iterator<Item = (Capability
             "`timezone` or `billing_day`",
         ),
         (has(Algorithm::InFlight), Capability::InFlight, "limits in flight"),
+        (
+            rule.max_wait.is_some() && rule.ban.is_some(),
+            Capability::Patience,
+            "`max_wait` with `ban`",
+        ),
     ];
     needs.into_iter().filter(|(needed, ..)| *needed).map(|(_, capability, what)| (capability, what))
 }

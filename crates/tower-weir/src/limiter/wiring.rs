@@ -9,12 +9,14 @@ use crate::policy::{KeyPart, Policy, PolicyError, Problem};
 use crate::report::Listeners;
 use crate::respond::Renderer;
 use crate::store::GuardedStore;
+use crate::wait::WaitingRoom;
 
 pub(crate) struct Wiring {
     pub(super) sources: Arc<IdentitySources>,
     /// By lower-case rule name.
     pub(super) costs: HashMap<String, CostFn>,
     pub(super) store: Arc<GuardedStore>,
+    pub(super) waiting: WaitingRoom,
     pub(crate) renderer: Option<Renderer>,
     pub(super) listeners: Arc<Listeners>,
 }

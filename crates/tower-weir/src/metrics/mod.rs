@@ -1,10 +1,13 @@
 //! Every metric's name, labels and meaning. Any step may count one. No label holds a caller's text.
 
+mod level;
 mod series;
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use level::Level;
+pub(crate) use level::Raised;
 use series::Kind;
 pub(crate) use series::Series;
 use tower_weir_core::StoreErrorKind;
@@ -17,6 +20,9 @@ const BYPASSED: &str = "rate_guard.bypassed";
 const UNAVAILABLE: &str = "rate_guard.unavailable";
 const NEAR_LIMIT: &str = "rate_guard.near_limit";
 const NEAR_QUOTA: &str = "rate_guard.near_quota";
+const IN_FLIGHT: &str = "rate_guard.in_flight";
+const WAITING: &str = "rate_guard.waiting";
+const WAITED: &str = "rate_guard.wait_seconds";
 const REMAINING: &str = "rate_bucket.remaining";
 const STORE_LATENCY: &str = "rate_store.latency_seconds";
 const STORE_ERRORS: &str = "rate_store.errors";
@@ -34,6 +40,9 @@ const DESCRIPTIONS: &[(&str, Kind, &str)] = &[
     (UNAVAILABLE, Kind::Counter, "Requests refused with 503 because the store or a lookup failed"),
     (NEAR_LIMIT, Kind::Counter, "Subjects that came near a limit, once for each window"),
     (NEAR_QUOTA, Kind::Counter, "Subjects that came near a limit of a day or longer, once for each window"),
+    (IN_FLIGHT, Kind::Gauge, "Places in flight that this process holds"),
+    (WAITING, Kind::Gauge, "Requests that are waiting for their turn in this process"),
+    (WAITED, Kind::Seconds, "Time that requests waited for their turn"),
     (REMAINING, Kind::Gauge, "Units left to one subject under its tightest limit, sampled once a second"),
     (STORE_LATENCY, Kind::Seconds, "Time spent waiting for a remote store"),
     (STORE_ERRORS, Kind::Counter, "Operations that the store, a resolver or the key server failed"),
@@ -150,5 +159,22 @@ impl KeyTypeSeries {
     pub(crate) fn keep_alive(&self) {
         self.allowed.count(0);
         self.throttled.count(0);
+    }
+}
+
+/// The series of one rule's places in flight and waits.
+pub(crate) struct LongRequestMeters {
+    pub(crate) in_flight: Arc<Level>,
+    pub(crate) waiting: Arc<Level>,
+    pub(crate) waited: Series,
+}
+
+impl LongRequestMeters {
+    pub(crate) fn new(rule: &str) -> Self {
+        Self {
+            in_flight: Level::of(IN_FLIGHT, rule),
+            waiting: Level::of(WAITING, rule),
+            waited: Series::new(WAITED, &[("op", rule)]),
+        }
     }
 }

@@ -69,7 +69,7 @@ impl Series {
         in_both_versions!(self, |m, key| handle!(m, register_gauge, key).increment(0));
     }
 
-    pub(super) fn observe(&self, value: f64) {
+    pub(crate) fn observe(&self, value: f64) {
         in_both_versions!(self, |m, key| handle!(m, register_histogram, key).record(value));
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tower_weir_core::Action;
+use tower_weir_core::{Action, Place};
 
 use super::key::{self, KeyReading};
 use super::rule_plan::Particulars;
@@ -90,14 +90,26 @@ impl Planner {
         };
         let computed = || Some(rule.cost.as_ref()?(attempt.head.as_ref()?));
         let cost = attempt.cost.or_else(computed).unwrap_or(rule.written.cost);
-        let particulars = particulars(&tier, caller);
+        let is_counted = matches!(
+            treatment,
+            Treatment::Count | Treatment::CountUntilKnown | Treatment::LookupFailed
+        );
+        let particulars =
+            particulars(&tier, caller, is_counted && attempt.action == Action::Charge);
         RulePlan { tier, subject, key_type, cost, treatment, particulars }
     }
 }
 
 #[inline]
-fn particulars(tier: &TierLimits, caller: &IdentifiedCaller) -> Option<Box<Particulars>> {
-    let known = caller.known.as_ref().filter(|_| tier.follows_callers_calendar)?;
-    let own = Particulars { time_zone: known.time_zone.clone(), billing_day: known.billing_day };
-    (own != Particulars::default()).then(|| Box::new(own))
+fn particulars(
+    tier: &TierLimits,
+    caller: &IdentifiedCaller,
+    is_charge: bool,
+) -> Option<Box<Particulars>> {
+    let known = caller.known.as_ref().filter(|_| tier.follows_callers_calendar);
+    let time_zone = known.and_then(|known| known.time_zone.clone());
+    let billing_day = known.and_then(|known| known.billing_day);
+    let place = (tier.has_places && is_charge).then(Place::new);
+    let has_any = time_zone.is_some() || billing_day.is_some() || place.is_some();
+    has_any.then(|| Box::new(Particulars { time_zone, billing_day, place, patience: None }))
 }

@@ -1,11 +1,12 @@
 //! A rule, made ready for requests.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tower_weir_core::{Scope, TimeZone};
 
 use crate::RequestHead;
+use crate::metrics::LongRequestMeters;
 use crate::policy::{BodyFormat, Families, KeyPart, OnStoreError, Prefixes, Rule, Settings};
 use crate::store::GuardedStore;
 
@@ -32,6 +33,7 @@ pub(crate) struct CompiledRule {
     /// Whether it has `refund_on` or `reset_on`.
     pub(crate) settles: bool,
     key_type_labels: [String; 3],
+    meters: OnceLock<Box<LongRequestMeters>>,
 }
 
 /// What a rule's key came down to for one attempt.
@@ -74,6 +76,7 @@ impl CompiledRule {
             headers: settings.headers,
             needs_identity: !rule.tiers.is_empty() || rule.key.iter().any(KeyPart::is_identity),
             settles: !rule.refund_on.is_empty() || !rule.reset_on.is_empty(),
+            meters: OnceLock::new(),
             key_type_labels: [label("user"), label("client"), "ip".to_owned()],
         }
     }
@@ -81,6 +84,11 @@ impl CompiledRule {
     /// The `key_type` of audit events and metrics, like `user+route`.
     pub(crate) fn label(&self, key_type: KeyType) -> &str {
         &self.key_type_labels[key_type as usize]
+    }
+
+    /// The metrics of its places and waits, which go on after a decision has been reported.
+    pub(crate) fn meters(&self) -> &LongRequestMeters {
+        self.meters.get_or_init(|| Box::new(LongRequestMeters::new(&self.written.name)))
     }
 
     /// Whether both are one limiter's rule of one name, perhaps from before and after a reload.

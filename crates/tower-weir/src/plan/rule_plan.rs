@@ -1,9 +1,10 @@
 //! The plan of one attempt, rule by rule.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use smallvec::SmallVec;
-use tower_weir_core::{Entry, TimeZone};
+use tower_weir_core::{Entry, Place, TimeZone};
 
 use super::{CompiledRule, KeyType, Subject, TierLimits};
 use crate::policy::Rule;
@@ -25,11 +26,15 @@ pub(crate) struct RulePlan {
 }
 
 /// What few attempts have.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Default)]
 pub(crate) struct Particulars {
     /// The caller's own.
     pub(super) time_zone: Option<TimeZone>,
     pub(super) billing_day: Option<u8>,
+    /// The name under which a charge takes its place in flight.
+    pub(super) place: Option<Place>,
+    /// How much longer the attempt will wait for room.
+    pub(super) patience: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +75,24 @@ impl RulePlan {
         matches!(self.treatment, Treatment::Count | Treatment::CountUntilKnown)
     }
 
+    #[inline]
+    pub(crate) fn has_place(&self) -> bool {
+        self.particulars.as_ref().is_some_and(|own| own.place.is_some())
+    }
+
+    #[inline]
+    pub(crate) fn may_wait(&self) -> bool {
+        self.rule().max_wait.is_some() && self.is_counted() && !self.rule().shadow
+    }
+
+    /// The same plan, with a new name for its place: the last try's may still be on its way to
+    /// being released.
+    pub(crate) fn for_another_try(&self, patience: Option<Duration>) -> Self {
+        let own = self.particulars.as_deref().cloned().unwrap_or_default();
+        let own = Particulars { place: own.place.map(|_| Place::new()), patience, ..own };
+        Self { particulars: Some(Box::new(own)), ..self.clone() }
+    }
+
     /// Whether a layer further in has nothing to add. A part that was absent here may be known
     /// there, after sign-in or routing.
     pub(crate) fn is_final(&self) -> bool {
@@ -90,5 +113,7 @@ impl RulePlan {
         entry
             .with_time_zone(own.time_zone.as_ref().or(rule.time_zone.as_ref()))
             .with_billing_day(own.billing_day)
+            .with_place(own.place)
+            .with_patience(own.patience)
     }
 }

@@ -22,6 +22,7 @@ pub(crate) struct TierLimits {
     /// Whether a caller's zone and billing day apply. They do not to a counter that strangers share,
     /// or whoever opened a window would say when it ends for all.
     pub(super) follows_callers_calendar: bool,
+    pub(super) has_places: bool,
 }
 
 /// The words for one limit.
@@ -44,6 +45,7 @@ impl TierLimits {
         Arc::new(Self {
             follows_callers_calendar: limits.iter().any(is_calendar)
                 && !rule.written.key.iter().all(is_shared),
+            has_places: limits.iter().any(Limit::is_in_flight),
             rule: rule.clone(),
             name: tier.map(str::to_owned),
             labels: limits.iter().map(|limit| LimitLabel::new(&rule.written.name, limit)).collect(),
@@ -54,10 +56,15 @@ impl TierLimits {
 
 impl LimitLabel {
     fn new(rule: &str, limit: &Limit) -> Self {
-        let limit_type = format!("per_{}", limit.period());
+        let (limit_type, measure) = match limit.is_in_flight() {
+            true => ("in_flight".to_owned(), r#"qu="concurrent-requests""#.to_owned()),
+            false => {
+                let period = limit.period();
+                (format!("per_{period}"), format!("w={}", period.duration().as_secs()))
+            }
+        };
         let name = format!("{rule}.{limit_type}");
-        let seconds = limit.period().duration().as_secs();
-        let policy = format!("\"{name}\";q={};w={seconds}", limit.amount());
+        let policy = format!("\"{name}\";q={};{measure}", limit.amount());
         // A rule's name has been checked to be plain ASCII.
         let policy = HeaderValue::try_from(policy).unwrap_or(HeaderValue::from_static(""));
         Self { limit_type, name, policy }

@@ -84,9 +84,8 @@ pub(super) fn combine(items: &[Option<Limit>]) -> Result<Vec<Limit>, String> {
         ));
     }
     for (index, limit) in limits.iter().enumerate() {
-        if let Some(twin) =
-            limits[..index].iter().find(|earlier| earlier.period() == limit.period())
-        {
+        let counter = |limit: &Limit| (!limit.is_in_flight()).then(|| limit.period());
+        if let Some(twin) = limits[..index].iter().find(|it| counter(it) == counter(limit)) {
             return Err(format!(
                 "{twin} and {limit} would share one period's counter; keep one, or give the other a rule of its own"
             ));

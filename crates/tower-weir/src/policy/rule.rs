@@ -1,5 +1,7 @@
 //! One rule, in code.
 
+use std::time::Duration;
+
 use tower_weir_core::{Algorithm, Ban, Limit, TimeZone};
 
 use super::error::FirstProblem;
@@ -26,6 +28,9 @@ pub struct Rule {
     pub(crate) algorithm: Option<Algorithm>,
     pub(crate) timezone: Option<TimeZone>,
     pub(crate) cost: u64,
+    /// Whether `cost` is an estimate.
+    pub(crate) is_estimated: bool,
+    pub(crate) max_wait: Option<Duration>,
     pub(crate) refund_on: Statuses,
     pub(crate) reset_on: Statuses,
     pub(crate) ban: Option<Ban>,
@@ -57,6 +62,8 @@ impl Rule {
             algorithm: None,
             timezone: None,
             cost: 1,
+            is_estimated: false,
+            max_wait: None,
             refund_on: Statuses::default(),
             reset_on: Statuses::default(),
             ban: None,
@@ -92,6 +99,21 @@ impl Rule {
     /// Whether it has limits by [tier](Self::tier).
     pub fn has_tiers(&self) -> bool {
         !self.tiers.is_empty()
+    }
+
+    /// Whether its cost is an [estimate](Self::estimate).
+    pub fn has_estimate(&self) -> bool {
+        self.is_estimated
+    }
+
+    /// Whether it has a [longest wait](Self::max_wait).
+    pub fn has_max_wait(&self) -> bool {
+        self.max_wait.is_some()
+    }
+
+    /// Whether any of its limits is one [in flight](Limit::in_flight).
+    pub fn has_in_flight(&self) -> bool {
+        self.all_limits().any(|limit| limit.is_in_flight())
     }
 
     /// The parts of the rule's key.
@@ -155,7 +177,18 @@ impl Rule {
     /// The units that a request takes; 1 unless set. Code can
     /// [compute it](crate::LimiterBuilder::cost) instead.
     pub fn cost(self, cost: u64) -> Self {
-        Self { cost, ..self }
+        Self { cost, is_estimated: false, ..self }
+    }
+
+    /// Makes the cost an estimate, which stands until the handler
+    /// [reports the true one](crate::Decision::settle).
+    pub fn estimate(self, cost: u64) -> Self {
+        Self { cost, is_estimated: true, ..self }
+    }
+
+    /// Holds a request that would fit within this time, and then admits it. Zero, the default, holds none.
+    pub fn max_wait(self, wait: Duration) -> Self {
+        Self { max_wait: Some(wait).filter(|wait| !wait.is_zero()), ..self }
     }
 
     /// Adds a response status (`"422"`) or class (`"5xx"`) that gives the charge back.

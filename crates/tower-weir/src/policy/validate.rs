@@ -153,6 +153,8 @@ fn rule(rule: &Rule, default_tier: Option<&str>) -> Checked {
     prefixes(rule.ipv4_prefix, rule.ipv6_prefix)?;
     name(&rule.audit_event, "audit.event")?;
     require(rule.cost > 0, "cost", "a cost of 0 counts nothing; write 1 or more")?;
+    let is_short = rule.max_wait.is_none_or(|wait| wait <= Duration::from_secs(86_400));
+    require(is_short, "max_wait", "it must be at most 24h")?;
     require(rule.near_limit <= 100, "near_limit", "it must be a percentage from 0 to 100")?;
     let can_deny = rule.limit_lists().any(|(_, limits)| !limits.is_empty());
     require(

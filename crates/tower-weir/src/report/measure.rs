@@ -1,7 +1,7 @@
 //! Which metrics a decision counts.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use tower_weir_core::{Action, Period};
 
@@ -10,7 +10,7 @@ use crate::decision::{RuleDecision, StoreAnswer};
 use crate::identity::IdentifiedCaller;
 use crate::metrics::{self, KeyTypeSeries, RuleSeries};
 use crate::plan::Treatment;
-use crate::{Decision, Reason, Refusal};
+use crate::{Decision, LimitStatus, Reason, Refusal};
 
 /// One rule's series. They appear at its first request.
 #[derive(Default)]
@@ -29,7 +29,7 @@ impl RuleMeter {
         action: Action,
         decision: &Decision,
         caller: &IdentifiedCaller,
-        listeners: &Listeners,
+        listeners: &Arc<Listeners>,
     ) {
         let (series, is_shadow) = (self.of_rule(rule), rule.rule().shadow);
         match (rule.objection(), rule.plan.treatment) {
@@ -56,7 +56,12 @@ impl RuleMeter {
             self.sample(rule, listeners);
         }
         if verdict.usages().iter().any(|usage| usage.became_near()) {
-            tell_near(rule, caller, series, listeners);
+            let near = rule.limits().filter(|limit| limit.usage().became_near());
+            near.for_each(|limit| tell_near(&limit, caller, listeners));
+        }
+        if let Some(estimate) = &rule.estimate {
+            let (caller, listeners) = (caller.clone(), listeners.clone());
+            _ = estimate.on_near_limit.set(Box::new(move |it| tell_near(it, &caller, &listeners)));
         }
     }
 
@@ -92,22 +97,17 @@ impl RuleMeter {
 }
 
 #[cold]
-fn tell_near(
-    rule: &RuleDecision,
-    caller: &IdentifiedCaller,
-    series: &RuleSeries,
-    listeners: &Listeners,
-) {
-    for limit in rule.limits().filter(|limit| limit.usage().became_near()) {
-        series.near_limit.count(1);
-        // Nobody is about to be refused by a shadow rule, so nobody is warned or paged.
-        if rule.rule().shadow {
-            continue;
-        }
-        let is_quota = limit.limit().period().duration() >= Period::DAY.duration();
-        series.near_quota.count(is_quota.into());
-        if let Some(hook) = &listeners.on_near_limit {
-            hook(NearLimit::new(&limit, caller));
-        }
+fn tell_near(limit: &LimitStatus<'_>, caller: &IdentifiedCaller, listeners: &Listeners) {
+    let rule = limit.plan.rule();
+    let series = RuleSeries::new(&rule.name, rule.floor);
+    series.near_limit.count(1);
+    // Nobody is about to be refused by a shadow rule, so nobody is warned or paged.
+    if rule.shadow {
+        return;
+    }
+    let is_quota = limit.limit().period().duration() >= Period::DAY.duration();
+    series.near_quota.count(is_quota.into());
+    if let Some(hook) = &listeners.on_near_limit {
+        hook(NearLimit::new(limit, caller));
     }
 }

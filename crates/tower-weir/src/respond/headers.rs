@@ -34,7 +34,14 @@ impl Decision {
             let families = rule.plan.compiled().headers;
             for limit in rule.limits() {
                 if families.legacy {
-                    tightest = Some(tightest.map_or(limit, |tightest| tightest.or_tighter(limit)));
+                    // These headers describe a rate, wherever there is one to describe.
+                    tightest = Some(match tightest {
+                        Some(other) if other.has_reset() == limit.has_reset() => {
+                            other.or_tighter(limit)
+                        }
+                        Some(other) if other.has_reset() => other,
+                        _ => limit,
+                    });
                 }
                 if families.ietf {
                     list(&mut listed, limit);
@@ -58,7 +65,7 @@ impl Decision {
 fn write_legacy(limit: &LimitStatus<'_>, has_times: bool, headers: &mut HeaderMap) {
     headers.insert(LIMIT, number(limit.max()));
     headers.insert(REMAINING, number(limit.remaining()));
-    match has_times {
+    match has_times && limit.has_reset() {
         true => headers.insert(RESET, number(limit.reset_epoch())),
         false => headers.remove(RESET),
     };
@@ -90,7 +97,7 @@ fn write_ietf(limits: &[LimitStatus<'_>], has_times: bool, headers: &mut HeaderM
         // The draft renamed `r` and `t` to `a` and `w`. A client ignores the pair it does not know.
         for (left_label, wait_label) in [("\";r=", ";t="), (";a=", ";w=")] {
             push(left_label, left);
-            if has_times {
+            if has_times && limit.has_reset() {
                 push(wait_label, wait);
             }
         }

@@ -1,18 +1,23 @@
-//! The step after the response: refunds and resets.
+//! The step after the response: refunds, resets, true costs and freed places.
 //!
 //! It takes a [`Decision`] and how the request ended, and gives the decision as the store has it
 //! afterwards. A status in `refund_on` or `reset_on` settles a layer's own rules; a refusal gives
-//! back what every layer has charged. Where the store fails the charge stays, which errs on the
+//! back what every layer has charged. A handler's report replaces an estimate (`true_cost`), and
+//! places are freed at the `end_of_body`. Where the store fails the charge stays, which errs on the
 //! side of the limit.
 
+mod change;
+mod end_of_body;
 mod trailers;
+mod true_cost;
 mod undo;
 
+pub(crate) use end_of_body::EndOfBody;
 use http::Response;
 use tower_weir_core::Action;
-pub(crate) use trailers::AtTrailers;
+pub use true_cost::Settling;
 
-use crate::decision::RuleDecision;
+use crate::decision::{Places, RuleDecision};
 use crate::{Decision, respond};
 
 /// When a response settles its request.
@@ -62,6 +67,14 @@ pub(crate) async fn refund_everything(decision: Decision) -> Decision {
     let rules = Vec::from_iter(decision.all_rules());
     let rules = undo::charges(rules, |_| Some(Action::Refund)).await;
     decision.with_rules(rules, None)
+}
+
+/// Gives back whatever a try took that did not get its attempt admitted.
+pub(crate) async fn abandon(rules: &[RuleDecision]) {
+    Places::of(rules, false);
+    if rules.iter().any(RuleDecision::is_charged) {
+        undo::charges(rules.iter().collect(), |_| Some(Action::Refund)).await;
+    }
 }
 
 fn action_for(decided: &RuleDecision, status: u16) -> Option<Action> {

@@ -11,22 +11,22 @@ use crate::{Decision, respond};
 
 /// A call that ends with no trailers keeps its charge.
 #[derive(Debug)]
-pub(crate) struct AtTrailers {
+pub(super) struct AtTrailers {
     decision: Option<Decision>,
     /// The trailers wait for the store, so that the caller's next call sees the result.
     held: Option<(JoinHandle<Decision>, Frame<Bytes>)>,
 }
 
 impl AtTrailers {
-    pub(crate) fn new(decision: Decision) -> Self {
+    pub(super) fn new(decision: Decision) -> Self {
         Self { decision: Some(decision), held: None }
     }
 
-    pub(crate) fn is_holding(&self) -> bool {
+    pub(super) fn is_holding(&self) -> bool {
         self.held.is_some()
     }
 
-    pub(crate) fn poll_frame<B: Body<Data = Bytes>>(
+    pub(super) fn poll_frame<B: Body<Data = Bytes>>(
         &mut self,
         mut body: Pin<&mut B>,
         context: &mut Context<'_>,

@@ -28,6 +28,11 @@ impl GuardedStore {
         self.local.get_or_init(|| MemoryStore::builder().clock(self.clock.clone()).build())
     }
 
+    /// The store that made a charge, which is the one to change it.
+    pub(crate) fn of_kind(&self, is_local: bool) -> &dyn Store {
+        if is_local { self.local() } else { &*self.shared }
+    }
+
     /// Clears local counters too, which would otherwise return in the next outage.
     pub(crate) fn clear_locally(&self, operation: &Operation<'_>) {
         self.local.get().map(|local| local.apply(operation).take_ready());

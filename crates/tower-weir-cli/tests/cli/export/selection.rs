@@ -15,6 +15,8 @@ fn each_rule_that_is_left_out_is_named_with_the_reason() {
         (wall("").replace("key: ip", "key: global"), "not keyed by `ip` alone"),
         (wall("shadow: true"), "a shadow"),
         (wall("refund_on: 5xx"), "`refund_on`"),
+        (wall("cost: {estimate: 1}"), "an estimate"),
+        (wall("max_wait: 1s"), "`max_wait`"),
         (wall("reset_on: 2xx"), "`reset_on`"),
         (wall("on_store_error: allow"), "`on_store_error`"),
         (wall("tiers: {partner: unlimited}"), "some callers have no limit on their rate"),

@@ -166,6 +166,8 @@ fn objection(rule: &Rule, settings: &Settings) -> Option<&'static str> {
         (rule.matches.is_empty(), "with no `match`, only code knows where it applies"),
         (!rule.refund_on.is_empty(), "`refund_on` admits any number of requests"),
         (!rule.reset_on.is_empty(), "`reset_on` admits any number of requests"),
+        (rule.is_estimated, "an estimate that is settled at 0 admits any number of requests"),
+        (rule.max_wait.is_some(), "`max_wait` admits requests that came too fast"),
         (on_store_error != OnStoreError::Deny, "`on_store_error` admits more during an outage"),
     ];
     objections.into_iter().find_map(|(holds, why)| holds.then_some(why))

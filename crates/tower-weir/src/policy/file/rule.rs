@@ -8,7 +8,7 @@ use super::field::Field;
 use crate::policy::statuses::Statuses;
 use crate::policy::{KeyPart, OnMissing, Pattern, Rule, limits};
 
-const FIELDS: [&str; 22] = [
+const FIELDS: [&str; 23] = [
     "name",
     "match",
     "except",
@@ -19,6 +19,7 @@ const FIELDS: [&str; 22] = [
     "algorithm",
     "timezone",
     "cost",
+    "max_wait",
     "refund_on",
     "reset_on",
     "ban",
@@ -56,6 +57,10 @@ pub(super) fn read(field: &Field<'_>) -> Result<Rule, Fault> {
             "limit" => Rule { limit: Some(limit_list(field, algorithm)?), ..rule },
             "tiers" => Rule { tiers: tiers(field, algorithm)?, ..rule },
             "timezone" => rule.timezone(field.text()?),
+            "cost" if field.is_map() => {
+                rule.estimate(field.fields(&["estimate"])?.require("estimate")?.number()?)
+            }
+            "max_wait" => rule.max_wait(field.duration()?),
             "cost" => rule.cost(field.number()?),
             "refund_on" => Rule { refund_on: statuses(field)?, ..rule },
             "reset_on" => Rule { reset_on: statuses(field)?, ..rule },

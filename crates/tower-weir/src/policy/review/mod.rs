@@ -161,7 +161,7 @@ fn idle_limits(rule: &Rule) -> Vec<Problem> {
                 );
                 problems.push(Problem::new(&field, message));
             }
-            if limit.amount() > 0 && rule.cost > limit.capacity() {
+            if limit.amount() > 0 && !limit.is_in_flight() && rule.cost > limit.capacity() {
                 let message = format_args!(
                     "a cost of {} never fits {limit}, so every request is denied; lower the cost",
                     rule.cost
@@ -182,6 +182,7 @@ fn overshadowed_limits(rule: &Rule, rules: &Coverage<'_>) -> Vec<Problem> {
     };
     let always_holds = |other: &Rule| {
         let gives_back = !other.refund_on.is_empty() || !other.reset_on.is_empty();
+        let gives_back = gives_back || other.is_estimated || rule.is_estimated;
         !other.shadow && other.tiers.is_empty() && !gives_back && (other.floor || !rule.floor)
     };
     let takes_all = |other: &Rule| {
@@ -220,6 +221,9 @@ fn overshadowed_limits(rule: &Rule, rules: &Coverage<'_>) -> Vec<Problem> {
 /// Whether `tight` admits no more in one of `loose`'s periods than `loose` does. The doubling that
 /// is possible across the edge of a window is left aside: nobody writes a limit to catch only that.
 fn always_binds_first(tight: &Limit, loose: &Limit) -> bool {
+    if tight.is_in_flight() || loose.is_in_flight() {
+        return tight.is_in_flight() && loose.is_in_flight() && tight.amount() <= loose.amount();
+    }
     let seconds = |limit: &Limit| u128::from(limit.period().duration().as_secs());
     let is_calendar_month = loose.period() == Period::MONTH
         && loose.algorithm() == Algorithm::Calendar
