@@ -9,9 +9,16 @@ rules:
     limit: 5/15m
     # Only failures count. With `reset_on`, a guesser's sign-in to their own account would clear them.
     refund_on: 2xx
-    message:
+    message: &too-many-attempts
       ja: ログインの試行回数が上限に達しました。{retry_after}秒後にもう一度お試しください。
       en: Too many sign-in attempts. Please try again in {retry_after} seconds.
+
+  - name: account                   # for a guesser with many addresses
+    match: POST /api/auth/login
+    key: "body:email"
+    limit: 10/hour
+    refund_on: 2xx
+    message: *too-many-attempts
 
   - name: signup
     match: POST /api/auth/signup

@@ -17,6 +17,7 @@ pages! {
     operating: "docs/operating.md",
     performance: "docs/performance.md",
     policy: "docs/policy.md",
+    recipes: "docs/recipes.md",
     redis: "docs/redis.md",
     replay: "docs/replay.md",
     responses: "docs/responses.md",

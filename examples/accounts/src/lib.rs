@@ -1,4 +1,5 @@
-//! Sign-in protection. All of it is in `limits.yml`: no handler knows of the limiter.
+//! Sign-in protection, by address and by account. All of it is in `limits.yml`: no handler knows of
+//! the limiter.
 
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ type PasswordCheck = Arc<dyn Fn(&str, &str) -> bool + Send + Sync>;
 
 #[derive(Deserialize)]
 struct Login {
-    name: String,
+    email: String,
     password: String,
 }
 
@@ -23,7 +24,8 @@ pub fn policy() -> Result<Policy, PolicyError> {
     Policy::from_yaml(include_str!("../limits.yml"))
 }
 
-/// The app. `is_password` stands in for its user database: it gets a name and a password.
+/// The app. `is_password` stands in for its user database: it gets an e-mail address and a
+/// password.
 pub fn app(
     limiter: &Limiter,
     is_password: impl Fn(&str, &str) -> bool + Send + Sync + 'static,
@@ -39,7 +41,7 @@ pub fn app(
 
 /// The status is all that `refund_on` goes by, so a wrong password must not get a 2xx.
 async fn login(State(is_password): State<PasswordCheck>, Json(login): Json<Login>) -> StatusCode {
-    if is_password(&login.name, &login.password) {
+    if is_password(&login.email, &login.password) {
         StatusCode::NO_CONTENT
     } else {
         StatusCode::UNAUTHORIZED

@@ -16,15 +16,16 @@ async fn main() -> Result<(), BoxError> {
     }
     let password = random_secret()?;
     let account = password.clone();
-    let app =
-        accounts::app(&limiter.build()?, move |name, given| name == "demo" && given == account);
+    let app = accounts::app(&limiter.build()?, move |email, given| {
+        email == "demo@example.com" && given == account
+    });
 
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     println!(
         "Try this six times (the right password is {password}):\n\n    \
          curl -i -H 'Accept-Language: en' -H 'Content-Type: application/json' \
-         -d '{{\"name\":\"demo\",\"password\":\"guess\"}}' http://{address}/api/auth/login\n"
+         -d '{{\"email\":\"demo@example.com\",\"password\":\"guess\"}}' http://{address}/api/auth/login\n"
     );
     axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?;
     Ok(())

@@ -10,18 +10,25 @@ on_both_stores!(
     a_rapid_burst_gets_no_extra_one_through,
     the_scopes_do_not_touch_each_other,
     a_successful_login_is_free_and_forgives_no_guess,
+    guesses_from_many_addresses_stop_at_the_accounts_limit,
     the_refusal_comes_before_the_body_is_read,
     messages_name_the_wait_in_the_callers_language_and_nothing_more,
     an_anonymous_upload_counts_by_address_and_is_refused_in_the_same_words,
 );
 
+const ALICE: &str = "alice@example.com";
+
 async fn start(rig: &Rig) -> Server {
     let limiter = rig.builder(trusting(&accounts::policy().unwrap())).await.build().unwrap();
-    serve(accounts::app(&limiter, |name, password| (name, password) == ("alice", "right"))).await
+    serve(accounts::app(&limiter, |email, password| (email, password) == (ALICE, "right"))).await
 }
 
 fn login(password: &str) -> Request {
-    Request::post("/api/auth/login").json(&json!({"name": "alice", "password": password}))
+    login_as(ALICE, password)
+}
+
+fn login_as(email: &str, password: &str) -> Request {
+    Request::post("/api/auth/login").json(&json!({"email": email, "password": password}))
 }
 
 fn upload(name: &str) -> Request {
@@ -88,6 +95,25 @@ async fn a_successful_login_is_free_and_forgives_no_guess(rig: Rig) {
     assert_eq!(tally(&client, 6, &login("wrong")).await, [(401, 1), (429, 5)]);
     assert_eq!(client.send(login("right")).await.status, 429);
     assert_eq!(client.send(signup).await.status, 429);
+}
+
+async fn guesses_from_many_addresses_stop_at_the_accounts_limit(rig: Rig) {
+    let server = start(&rig).await;
+    let client = server.client();
+    assert_eq!(tally(&client, 12, &login("right")).await, [(204, 12)]);
+    let guess = |n: usize| {
+        let email = [ALICE, "Alice@Example.com", " alice@example.com "][n % 3];
+        login_as(email, "wrong").forwarded_for(format!("203.0.113.{n}"))
+    };
+    let responses = client.flood(60, 20, guess).await;
+    assert_eq!((count_status(&responses, 401), count_status(&responses, 429)), (10, 50));
+
+    let refused = client.send(login("right").header("Accept-Language", "en")).await;
+    let message = "Too many sign-in attempts. Please try again in 3600 seconds.";
+    assert_eq!(refused.json()["error"]["message"], message);
+    assert_eq!(client.send(login_as("bob@example.com", "wrong")).await.status, 401);
+    rig.advance(3_600);
+    assert_eq!(client.send(login("right")).await.status, 204);
 }
 
 async fn the_refusal_comes_before_the_body_is_read(rig: Rig) {

@@ -16,6 +16,7 @@ mod headers;
 mod marketplace;
 mod near_limit;
 mod outages;
+mod recipes;
 mod refusals;
 mod resolver;
 mod resolver_faults;
