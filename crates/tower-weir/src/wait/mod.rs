@@ -26,6 +26,9 @@ use crate::store::GuardedStore;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
+/// A low true cost, a refund or a reset can make room long before a window ends.
+const LONGEST_PAUSE_IF_UNITS_RETURN: Duration = Duration::from_millis(250);
+
 /// When an attempt came, and its place in the order of all that did.
 #[derive(Clone, Copy)]
 pub(crate) struct Arrival {
@@ -134,7 +137,9 @@ fn pause(rule: &RuleDecision, arrival: Arrival, is_seated: bool) -> Option<Durat
         };
         longest = longest.max(Some(pause));
     }
-    longest.filter(|pause| *pause <= patience)
+    let pause = longest.filter(|pause| *pause <= patience)?;
+    let units_return = rule.rule().is_estimated || rule.plan.compiled().settles;
+    Some(if units_return { pause.min(LONGEST_PAUSE_IF_UNITS_RETURN) } else { pause })
 }
 
 /// Refuses an attempt that the queue has no time or room for, with the denial that the queue waits
