@@ -41,7 +41,7 @@ mod wait;
 mod weir;
 
 pub use caddy::Caddy;
-pub use client::{Client, Connection, Request, Response, count_status};
+pub use client::{Client, Connection, OpenRequest, Request, Response, count_status};
 pub use haproxy::Haproxy;
 pub use logs::Logs;
 pub use nginx::Nginx;

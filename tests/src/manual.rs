@@ -14,6 +14,7 @@ pages! {
     code: "docs/code.md",
     edge: "docs/edge.md",
     identity: "docs/identity.md",
+    long_requests: "docs/long-requests.md",
     operating: "docs/operating.md",
     performance: "docs/performance.md",
     policy: "docs/policy.md",

@@ -16,7 +16,7 @@ use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, DuplexStream},
-    net::{TcpSocket, tcp::OwnedWriteHalf},
+    net::{TcpSocket, TcpStream, tcp::OwnedWriteHalf},
 };
 
 use super::{Request, Response};
@@ -33,16 +33,19 @@ pub struct Connection {
     torn: bool,
 }
 
+pub(super) async fn dial(target: SocketAddr, source: Option<IpAddr>) -> io::Result<TcpStream> {
+    let socket = if target.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    if let Some(source) = source {
+        socket.bind((source, 0).into())?;
+    }
+    let stream = tokio::time::timeout(PATIENCE, socket.connect(target)).await??;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
 impl Connection {
     pub(super) async fn open(target: SocketAddr, source: Option<IpAddr>) -> io::Result<Self> {
-        let socket = if target.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        if let Some(source) = source {
-            socket.bind((source, 0).into())?;
-        }
-        let stream = tokio::time::timeout(PATIENCE, socket.connect(target)).await??;
-        stream.set_nodelay(true)?;
-
-        let (responses, socket) = stream.into_split();
+        let (responses, socket) = dial(target, source).await?.into_split();
         let (pipe, stand_ins) = tokio::io::duplex(256);
         let io = TokioIo::new(tokio::io::join(responses, pipe));
         let (hyper, driver) = http1::handshake(io).await.map_err(io::Error::other)?;

@@ -2,6 +2,7 @@
 
 mod connection;
 mod message;
+mod open;
 
 use std::{
     io,
@@ -17,6 +18,7 @@ use tokio::task::JoinSet;
 
 pub use connection::Connection;
 pub use message::{Request, Response, count_status};
+pub use open::OpenRequest;
 
 /// Sends requests to a server. It never retries, and gives up on a response after 30 seconds.
 #[derive(Clone, Debug)]
@@ -68,8 +70,18 @@ impl Client {
 
     /// Opens a keep-alive connection.
     pub async fn connect(&self) -> io::Result<Connection> {
-        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
-        Connection::open(self.targets[turn % self.targets.len()], self.source).await
+        Connection::open(self.next_target(), self.source).await
+    }
+
+    /// Sends one request on a new connection, and reads nothing yet.
+    pub async fn open(&self, request: Request) -> OpenRequest {
+        let target = self.next_target();
+        let socket = connection::dial(target, self.source).await.expect("connect to the server");
+        OpenRequest::send(socket, target, &request).await
+    }
+
+    fn next_target(&self) -> SocketAddr {
+        self.targets[self.turn.fetch_add(1, Ordering::Relaxed) % self.targets.len()]
     }
 
     /// Sends `request(0)` to `request(count - 1)` over `concurrency` keep-alive connections, and

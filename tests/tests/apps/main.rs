@@ -5,12 +5,15 @@ mod rig;
 
 mod accounts;
 mod bodies;
+mod completions;
 mod costs;
 mod custom_parts;
 mod direct;
 mod documents;
+mod endings;
 mod graphql;
 mod grpc;
+mod grpc_streams;
 mod handlers;
 mod headers;
 mod marketplace;

@@ -2,6 +2,7 @@
 //! recipe warns of is one in the policy, it is made too, to show that the warning is true.
 
 use std::fs;
+use std::time::Duration;
 
 use axum::Router;
 use serde_json::{Value, json};
@@ -49,6 +50,8 @@ recipes! {
     a_browser_app_with_a_session_cookie: sessions_share_their_users_counter,
     many_tenants: neither_a_member_nor_a_tenant_spends_anothers_budget,
     a_daily_quota_in_the_customers_time_zone: days_and_months_are_the_customers,
+    a_streaming_model_endpoint: streams_are_capped_and_pay_their_true_tokens,
+    pace_calls_to_someone_elses_api: each_call_waits_for_its_turn,
     roll_a_new_limit_out_safely: a_shadow_denies_only_once_the_file_says_so,
 }
 
@@ -211,6 +214,43 @@ async fn days_and_months_are_the_customers(recipe: Recipe, rig: Rig) {
     let next_day = app.server.client().send(report(&app, "customer-1")).await;
     let month = format!(r#""reports.per_month";r=279;t={}"#, 13 * 24 * HOUR);
     assert!(next_day.header("ratelimit").unwrap().contains(&month), "{next_day:?}");
+}
+
+async fn streams_are_capped_and_pay_their_true_tokens(recipe: Recipe, rig: Rig) {
+    let app = recipe.start(&rig).await;
+    let (client, token) = (app.server.client(), app.issuer.token(json!({"sub": "ann"})));
+    let chat = |prompt: &str| Request::post("/v1/chat").bearer(&token).body(prompt.to_owned());
+    let tokens_left = |response: weir_tests::Response| -> u64 {
+        let (_, rest) = response.header("ratelimit").unwrap().rsplit_once(";r=").unwrap();
+        rest.split(';').next().unwrap().parse().unwrap()
+    };
+    assert_eq!(client.send(chat("a b c")).await.text(), "A B C");
+
+    let mut streams = Vec::new();
+    for _ in 0..2 {
+        streams.push(client.open(chat(&"a ".repeat(9_000))).await);
+        assert_eq!(streams.last_mut().unwrap().head().await.status, 200);
+    }
+    let refused = client.send(chat("")).await;
+    assert_eq!((refused.status.as_u16(), tokens_left(refused)), (429, 10_000 - 1_003));
+    drop(streams);
+    // An empty prompt shows its own estimate, and then costs nothing.
+    let is_settled = async || tokens_left(client.send(chat("")).await) > 10_000 - 1_003;
+    eventually_async("the hang-ups are settled", is_settled).await;
+}
+
+async fn each_call_waits_for_its_turn(recipe: Recipe, rig: Rig) {
+    let app = recipe.start(&rig).await;
+    let client = app.server.client();
+    assert_eq!(client.get("/locate").await.status, 200);
+    let mut second = std::pin::pin!(client.get("/locate"));
+    assert!(tokio::time::timeout(Duration::from_millis(500), &mut second).await.is_err());
+    rig.advance(1);
+    assert_eq!(second.await.status, 200);
+
+    let paced = "{limit: 5/second, algorithm: token-bucket, burst: 1}";
+    let mistaken = recipe.but(paced, "5/second").start(&rig).await;
+    assert_eq!(tally(&mistaken.server.client(), 5, &Request::get("/locate")).await, [(200, 5)]);
 }
 
 async fn a_shadow_denies_only_once_the_file_says_so(recipe: Recipe, rig: Rig) {

@@ -18,7 +18,7 @@ use crate::{output, setup};
 /// The policy's own is meant for the app, which is nearer to Redis than an operator is.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Show one caller's counters and bans in Redis
+/// Show one caller's counters, places in flight and bans in Redis
 ///
 /// It shows every rule whose key fits what you give, shadow rules too, and spends nothing. Redis
 /// does not know the caller's tier, so give --tier to see that tier's limits.

@@ -27,6 +27,7 @@ pub(super) struct Counters {
     #[serde(skip)]
     has_tiers: bool,
     shadow: bool,
+    max_wait_ms: Option<i64>,
     /// Empty for an unlimited tier.
     limits: Vec<Standing>,
 }
@@ -65,6 +66,7 @@ impl Counters {
             tier: decision.tier().map(str::to_owned),
             has_tiers: rule.has_tiers(),
             shadow: counted.shadow,
+            max_wait_ms: rule.longest_wait().map(|wait| wait.as_millis().try_into()).transpose()?,
             limits: decision.limits().map(standing).collect::<Result<_, _>>()?,
         })
     }
@@ -72,6 +74,11 @@ impl Counters {
     /// An unlimited tier shows no counter, which says nothing of what is in use.
     fn is_idle(&self) -> bool {
         !self.limits.is_empty() && self.limits.iter().all(|limit| limit.used == 0 && !limit.banned)
+    }
+
+    /// Like `import (up to 2s)`.
+    fn wait(&self) -> Option<String> {
+        Some(format!("{} (up to {:#})", self.rule, SignedDuration::from_millis(self.max_wait_ms?)))
     }
 
     fn rows(&self) -> Vec<[String; 7]> {
@@ -89,13 +96,16 @@ impl Counters {
 
 impl Standing {
     fn cells(&self) -> [String; 4] {
-        let wait = if self.used > 0 || self.banned {
+        // Places come free when their requests end, and at no set time.
+        let is_in_flight = self.limit_type == "in_flight";
+        let wait = if (self.used > 0 && !is_in_flight) || self.banned {
             format!("{:#}", SignedDuration::from_secs(self.reset_after.into()))
         } else {
             "-".into()
         };
         let state = match (self.banned, self.denied) {
             (true, _) => "banned",
+            (_, true) if is_in_flight => "full",
             (_, true) => "exhausted",
             _ => "ok",
         };
@@ -137,6 +147,10 @@ impl Report {
             text = format!(
                 "These counters are now empty, and their bans lifted. They were:\n\n{text}"
             );
+        }
+        let waits: Vec<_> = self.rules.iter().filter_map(Counters::wait).collect();
+        if !self.reset && !waits.is_empty() {
+            text += &format!("\nA request may wait before it is refused: {}\n", waits.join(", "));
         }
         if !self.skipped.is_empty() {
             let verb = if self.reset { "reset" } else { "shown" };

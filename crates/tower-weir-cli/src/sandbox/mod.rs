@@ -27,8 +27,9 @@ const GRACE: Duration = Duration::from_secs(10);
 /// Serve a policy in a sandbox that answers any request
 ///
 /// The real layer stands in front of an app that answers 200 to any method and path. Steer the
-/// answer with ?status=401 and ?delay_ms=50. The policy file is reloaded when it changes. The log
-/// goes to standard error, and RUST_LOG sets its level.
+/// answer with ?status=401 and ?delay_ms=50. With ?stream_ms=5000 the body comes in pieces for that
+/// long, and ?cost=120 reports that true cost as the body ends. The policy file is reloaded when it
+/// changes. The log goes to standard error, and RUST_LOG sets its level.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   weir try

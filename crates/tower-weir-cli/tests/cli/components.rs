@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 use weir_tests::{Redis, Request, Response, Weir};
 
-use crate::support::Folder;
+use crate::support::{Folder, take_place_if};
 
 const FORMATS: [(&str, &str); 5] = [
     ("contract", ""),
@@ -68,6 +68,7 @@ async fn every_real_refusal_fits_the_response_of_its_format_and_no_other() {
     let refusals = [
         ("over", "limit: 1/15m, ban: {after: 2, within: 1h, for: 1h}, message: {de: Halt}"),
         ("never", "limit: 0/day"),
+        ("busy", "limit: 1 in flight"),
         ("anonymous", "limit: 1/day, key: user"),
         ("outage", "limit: 9/day"),
     ];
@@ -86,6 +87,7 @@ async fn every_real_refusal_fits_the_response_of_its_format_and_no_other() {
         }
         for (body, suffix) in FORMATS {
             let request = Request::get(format!("/{body}/{name}"));
+            let _place = take_place_if(name == "busy", &weir, &format!("/{body}/{name}")).await;
             for response in &weir.client().flood(4, 1, |_| request.clone()).await[1..] {
                 let kind = match response.status.as_u16() {
                     429 => "RateLimited",

@@ -8,7 +8,9 @@ use serde_json::Value;
 use tower_http::trace::TraceLayer;
 use tower_weir::{Limiter, Policy};
 use tracing::Level;
-use weir_tests::{Logs, Prometheus, Redis, Request, Weir, eventually_async, program, run, serve};
+use weir_tests::{
+    Logs, OpenRequest, Prometheus, Redis, Request, Weir, eventually_async, program, run, serve,
+};
 
 use crate::support::{WITH_METRICS, metrics_addr, rename_over, repository, scrape, series};
 
@@ -20,6 +22,7 @@ rules:
   - {name: trial, match: '/api/{id}', limit: 5/hour, shadow: true}
   - {name: keyed, match: '/keyed/{id}', key: ['header:x-key', 'param:id', route], limit: 5/hour}
   - {name: free, match: /free, limit: unlimited}
+  - {name: chat, match: /chat, limit: 1 in flight, max_wait: 9m, on_store_error: local}
 ";
 
 fn start(redis: &Redis) -> Weir {
@@ -35,6 +38,23 @@ async fn load(weir: &Weir, caller: u16) {
     {
         weir.client().flood(count, 1, |_| Request::get(path).forwarded_for(address)).await;
     }
+}
+
+/// A stream that has the only place, and a request that waits for it.
+async fn queue_up(weir: &Weir) -> (OpenRequest, OpenRequest) {
+    let mut holder = weir.client().open(Request::get("/chat?stream_ms=600000")).await;
+    assert_eq!(holder.head().await.status, 200);
+    let waiter = weir.client().open(Request::get("/chat")).await;
+    let is_waiting =
+        async || series(weir).await.get(r#"rate_guard_waiting{op="chat"}"#) == Some(&1.0);
+    eventually_async("a request waits", is_waiting).await;
+    (holder, waiter)
+}
+
+async fn wait_once(weir: &Weir) {
+    let (holder, mut waiter) = queue_up(weir).await;
+    drop(holder);
+    assert_eq!(waiter.head().await.status, 200);
 }
 
 /// Makes the audit sink, a reload and then the store fail.
@@ -59,6 +79,7 @@ async fn break_everything(weir: &Weir, redis: &Redis) {
 async fn every_metric_counts_what_happened_and_is_described_and_documented() {
     let redis = Redis::start();
     let weir = start(&redis);
+    wait_once(&weir).await;
     load(&weir, 1).await;
     break_everything(&weir, &redis).await;
 
@@ -74,6 +95,9 @@ async fn every_metric_counts_what_happened_and_is_described_and_documented() {
         (r#"rate_guard_near_quota{op="api"}"#, 1),
         (r#"rate_guard_near_limit{op="edge"}"#, 1),
         (r#"rate_guard_near_quota{op="edge"}"#, 0),
+        (r#"rate_guard_in_flight{op="chat"}"#, 0),
+        (r#"rate_guard_waiting{op="chat"}"#, 0),
+        (r#"rate_guard_wait_seconds_bucket{op="chat",le="60"}"#, 1),
         (r#"rate_store_errors{kind="unavailable"}"#, 1),
         (r#"rate_policy_reloads{result="error"}"#, 1),
     ] {
@@ -179,20 +203,23 @@ async fn every_dashboard_query_and_alert_has_data_from_a_real_server() {
     let weir = start(&redis);
     let prometheus = Prometheus::start(metrics_addr(&weir)).await;
     // A rate needs a sample from before the increase.
+    wait_once(&weir).await;
     load(&weir, 1).await;
     let sampled = async || !prometheus.query(r#"rate_guard_allowed{op="free"}"#).await.is_empty();
     eventually_async("the first load is scraped", sampled).await;
+    wait_once(&weir).await;
     for caller in 2..40 {
         load(&weir, caller).await;
     }
     // The other rules' last samples may all be of a caller with nothing left.
     weir.client().send(Request::get("/keyed/1").header("x-key", "k")).await;
     break_everything(&weir, &redis).await;
+    let _queue = queue_up(&weir).await;
 
     let (dashboard, alerts) = (file("dashboard.json"), file("alerts.yml"));
     let targets = items(&dashboard["panels"]).flat_map(|panel| items(&panel["targets"]));
     let mut queries: Vec<_> = targets.map(|target| target["expr"].as_str().unwrap()).collect();
-    assert_eq!(queries.len(), 17);
+    assert_eq!(queries.len(), 21);
     for variable in items(&dashboard["templating"]["list"]).filter(|it| it["type"] == "query") {
         let query = variable["query"].as_str().unwrap().strip_prefix("label_values(").unwrap();
         queries.push(query.rsplit_once(", ").unwrap().0);

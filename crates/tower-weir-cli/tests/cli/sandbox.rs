@@ -31,11 +31,23 @@ async fn it_answers_any_method_and_path_as_the_query_steers() {
         ("/?status=99999", 400),
         ("/?delay_ms=-1", 400),
         ("/?delay_ms=60001", 400),
+        ("/?stream_ms=soon", 400),
+        ("/?stream_ms=86400001", 400),
+        ("/?stream_ms=0&cost=7", 200),
+        ("/?cost=low", 200),
+        ("/?cost=-1", 400),
+        ("/?cost=1.5", 400),
     ] {
         assert_eq!(weir.client().send(Request::new("PURGE", path)).await.status, status, "{path}");
     }
     let slow = weir.client().get("/?delay_ms=150&status=503").await;
     assert!(slow.status == 503 && slow.latency >= Duration::from_millis(150));
+
+    let streamed = weir.client().get("/?stream_ms=250&status=201").await;
+    assert!(streamed.status == 201 && streamed.latency >= Duration::from_millis(250));
+    let mut endless = weir.client().open(Request::get("/?stream_ms=86400000")).await;
+    assert_eq!(endless.head().await.status, 200);
+    assert_eq!([endless.piece().await.unwrap(), endless.piece().await.unwrap()], [".\n"; 2]);
 }
 
 #[tokio::test]

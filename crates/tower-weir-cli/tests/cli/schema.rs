@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tower_weir::Policy;
 use weir_tests::{Redis, Request, Weir};
 
-use crate::support::{Folder, audit_events, repository};
+use crate::support::{Folder, audit_events, repository, take_place_if};
 
 fn schema(of: &str) -> Value {
     Folder::new().run(&format!("schema {of}")).json()
@@ -55,8 +55,10 @@ rules:
     audit: {event: LOGIN_DENIED, wait: true}
   - name: classify
     algorithm: sliding
+    cost: {estimate: 5}
+    max_wait: 2s
     tiers:
-      basic: 60/minute
+      basic: [60/minute, 3 in flight]
       premium: [1200/minute, {limit: 50/second, algorithm: token-bucket, burst: 100}]
       partner: unlimited
 "#;
@@ -116,7 +118,7 @@ fn the_schema_has_exactly_the_fields_that_the_loader_knows() {
         ("/rules/0", "/$defs/rule"),
         ("/rules/0/ban", "/$defs/rule/properties/ban"),
         ("/rules/0/audit", "/$defs/rule/properties/audit"),
-        ("/rules/1/tiers/premium/1", "/$defs/limit/anyOf/2"),
+        ("/rules/1/tiers/premium/1", "/$defs/limit/anyOf/3"),
     ] {
         // The loader lists its fields when it meets one that is like none of them.
         let mut policy = yaml(FULL);
@@ -150,6 +152,7 @@ async fn every_real_body_and_event_is_valid_and_no_spoilt_one_is() {
     let refusals = [
         ("over", "limit: 1/15m, ban: {after: 2, within: 1h, for: 1h}"),
         ("never", "limit: 0/day"),
+        ("busy", "limit: 1 in flight"),
         ("anonymous", "limit: 1/day, key: user"),
         ("outage", "limit: 9/day"),
     ];
@@ -169,11 +172,12 @@ async fn every_real_body_and_event_is_valid_and_no_spoilt_one_is() {
         }
         for body in formats {
             let request = Request::get(format!("/{body}/{name}")).header("x-request-id", "7");
+            let _place = take_place_if(name == "busy", &weir, &format!("/{body}/{name}")).await;
             let responses = weir.client().flood(4, 1, |_| request.clone()).await;
             bodies.extend(responses.iter().filter(|it| it.status != 200).map(|it| it.json()));
         }
     }
-    assert_eq!(bodies.len(), 5 * 15);
+    assert_eq!(bodies.len(), 5 * 19);
     weir.terminate();
     let events = audit_events(&weir.dir().join("audit"));
     let reasons: BTreeSet<_> = events.iter().map(|it| it["reason"].as_str().unwrap()).collect();

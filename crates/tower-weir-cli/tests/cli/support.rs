@@ -8,7 +8,7 @@ use std::process::Command;
 
 use serde_json::Value;
 use tempfile::TempDir;
-use weir_tests::{Client, Weir, eventually, weir_command};
+use weir_tests::{Client, OpenRequest, Request, Weir, eventually, weir_command};
 
 /// A folder to run `weir` in.
 pub(crate) struct Folder(TempDir);
@@ -106,6 +106,14 @@ pub(crate) async fn series(weir: &Weir) -> BTreeMap<String, f64> {
     let samples = text.lines().filter(|line| !line.starts_with('#'));
     let samples = samples.filter_map(|line| line.rsplit_once(' '));
     samples.map(|(name, value)| (name.to_owned(), value.parse().unwrap())).collect()
+}
+
+/// A stream at this path, which keeps its place in flight until it is dropped.
+pub(crate) async fn take_place_if(wanted: bool, weir: &Weir, path: &str) -> Option<OpenRequest> {
+    let request = wanted.then(|| Request::get(format!("{path}?stream_ms=600000")))?;
+    let mut stream = weir.client().open(request).await;
+    assert_eq!(stream.head().await.status, 200);
+    Some(stream)
 }
 
 /// Replaces a file at one stroke, as deploy tools do.

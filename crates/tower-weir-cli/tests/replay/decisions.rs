@@ -137,6 +137,19 @@ fn guesses_about_the_traffic_are_named() {
 }
 
 #[test]
+fn nothing_waits_or_stays_in_flight_and_the_report_says_so() {
+    let policy = "rules:
+      - {name: streams, match: '*', key: ip, limit: 1 in flight}
+      - {name: tokens, match: '*', key: ip, limit: 1000/hour, cost: {estimate: 300}, max_wait: 2h}";
+    let report = Replay::of(policy).baseline(policy).log("a.log", at([0; 5])).json();
+    assert_eq!(counts(&report, ["admitted", "denied"]), [3, 2]);
+    assert_eq!(note_kinds(&report), ["no_durations", "no_true_costs", "no_waits"]);
+    for (note, rule) in ["streams", "tokens", "tokens"].iter().enumerate() {
+        assert!(text(&report["notes"][note]["message"]).ends_with(&format!("Rule: {rule}.")));
+    }
+}
+
+#[test]
 fn a_full_store_is_counted_apart_whatever_the_policy_does_on_errors() {
     let log: String = (1..=5).map(|n| line(0, &format!("203.0.113.{n}"), "GET /", 200)).collect();
     let replay = Replay::of(&format!("on_store_error: allow\n{ONE_A_MINUTE}")).log("a.log", log);

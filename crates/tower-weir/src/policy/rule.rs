@@ -106,9 +106,9 @@ impl Rule {
         self.is_estimated
     }
 
-    /// Whether it has a [longest wait](Self::max_wait).
-    pub fn has_max_wait(&self) -> bool {
-        self.max_wait.is_some()
+    /// Its [`max_wait`](Self::max_wait), if it has one.
+    pub fn longest_wait(&self) -> Option<Duration> {
+        self.max_wait
     }
 
     /// Whether any of its limits is one [in flight](Limit::in_flight).

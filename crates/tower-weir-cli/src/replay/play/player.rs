@@ -6,6 +6,7 @@ use std::future::{Ready, ready};
 use std::mem;
 use std::rc::Rc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use http::{Extensions, HeaderMap, Response, StatusCode};
 use tower::{Layer, Service, ServiceExt};
@@ -39,9 +40,12 @@ impl<'a> Player<'a> {
         clock: &FakeClock,
     ) -> anyhow::Result<Self> {
         // Nobody reads the headers. A full store has to show as a refusal, so that it is counted.
+        // No request waits, since the log's clock stands still until it is answered.
         let mut played = policy.to_builder().headers([]);
         for rule in policy.rules() {
-            played = played.edit_rule(rule.name(), |rule| rule.on_store_error(OnStoreError::Deny));
+            played = played.edit_rule(rule.name(), |rule| {
+                rule.on_store_error(OnStoreError::Deny).max_wait(Duration::ZERO)
+            });
         }
         let store = MemoryStore::builder().capacity(setup.capacity).clock(clock.clone()).build();
         let limiter = |policy: Policy| {

@@ -1,7 +1,7 @@
 //! What the logs could not show, and so where the figures may differ from live traffic.
 
 use serde::Serialize;
-use tower_weir::policy::KeyPart;
+use tower_weir::policy::{KeyPart, Rule};
 
 use super::addresses::{how_to_log_addresses, of_balancer};
 use super::words::{counted, duration};
@@ -34,6 +34,9 @@ enum Kind {
     NoTier,
     RouteIsPattern,
     NoMatch,
+    NoDurations,
+    NoTrueCosts,
+    NoWaits,
     WholeSeconds,
     StoreFull,
     SubjectsForgotten,
@@ -229,6 +232,7 @@ impl Notes {
              replayed. To try it, give it a `match` in a copy of the policy.",
             rules().filter(|rule| !rule.rule.has_match()).map(|rule| rule.rule.name()),
         );
+        self.of_long_requests(tally);
         if !traffic.has_fractions {
             self.rules(
                 Kind::WholeSeconds,
@@ -245,5 +249,30 @@ impl Notes {
             );
             self.add(Kind::StoreFull, message);
         }
+    }
+
+    fn of_long_requests(&mut self, tally: &Tally) {
+        let with = |has: fn(&Rule) -> bool| {
+            let used = tally.rules.iter().filter(|rule| rule.requests > 0).map(|rule| &rule.rule);
+            used.filter(move |rule| has(rule)).map(Rule::name)
+        };
+        self.rules(
+            Kind::NoDurations,
+            "Each request ended before the next began, so no limit in flight filled up. Live, \
+             requests that overlap may be denied; to see how many, run the rule as a shadow.",
+            with(Rule::has_in_flight),
+        );
+        self.rules(
+            Kind::NoTrueCosts,
+            "A log has no true costs, so each request paid the estimate. Live, more or fewer may \
+             be denied.",
+            with(Rule::has_estimate),
+        );
+        self.rules(
+            Kind::NoWaits,
+            "No request waited for its turn: one that did not fit at once counts as denied, also \
+             towards a ban. Live, `max_wait` would admit some of them late.",
+            with(|rule| rule.longest_wait().is_some()),
+        );
     }
 }
