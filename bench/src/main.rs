@@ -7,10 +7,10 @@ mod sections;
 
 use std::process::ExitCode;
 
-use sections::{comparison, identity, memory, places, redis, scale, server};
+use sections::{comparison, identity, leases, memory, places, redis, scale, server};
 use weir_bench::workload::WORKLOADS;
 
-const SECTIONS: [(&str, fn()); 14] = [
+const SECTIONS: [(&str, fn()); 16] = [
     ("memory", comparison::every_workload),
     ("traffic", comparison::variations),
     ("rules", memory::many_rules),
@@ -19,12 +19,15 @@ const SECTIONS: [(&str, fn()); 14] = [
     ("scale", scale::tenfold),
     ("redis", redis::many_subjects),
     ("hot", redis::hot_subject),
+    ("leased", redis::leased_subject),
     ("latency", redis::one_caller),
     ("flood", redis::flood),
     ("algorithms", redis::algorithms),
     ("cluster", redis::cluster),
     ("places", places::open_streams),
     ("server", server::under_wrk),
+    // Last, since Tokio reads the time more slowly once a clock has been paused.
+    ("leases", leases::fleets),
 ];
 
 fn main() -> ExitCode {

@@ -15,6 +15,7 @@ pages! {
     edge: "docs/edge.md",
     identity: "docs/identity.md",
     long_requests: "docs/long-requests.md",
+    leases: "docs/leases.md",
     operating: "docs/operating.md",
     performance: "docs/performance.md",
     policy: "docs/policy.md",

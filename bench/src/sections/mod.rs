@@ -1,5 +1,6 @@
 pub mod comparison;
 pub mod identity;
+pub mod leases;
 mod load;
 pub mod memory;
 mod peers;

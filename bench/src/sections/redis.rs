@@ -117,6 +117,30 @@ pub fn hot_subject() {
     }
 }
 
+pub fn leased_subject() {
+    let (runtime, redis) = (runtime(), Redis::start());
+    let servers = [&redis];
+    let load = usual(&runtime, &servers);
+    let [script_1, script_4] = [1, 4].map(|connections| {
+        runtime.block_on(async {
+            peers::plain_script(&peers::connect(redis.url(), connections).await).await
+        })
+    });
+    let policy = one_rule("", TWO_LIMITS).replace("key: ip", "key: global, lease: true");
+    let store = runtime.block_on(RedisStore::connect(redis.url())).expect("a URL");
+    let ours = weir(limiter(&format!("store_timeout: 5s\n{policy}")).store(store));
+    let one = Load { subjects: 1, ..load };
+    let [ours, script_1, script_4] = interleave(
+        ROUNDS,
+        [&mut || one.run(&ours), &mut || one.run(&script_1), &mut || one.run(&script_4)],
+    );
+    let work = "Redis, one subject for all, with `lease: true`";
+    compare(work, &ours, "one script per request", &best(script_1, script_4));
+    let share: Samples = ours.iter().map(|run| 100.0 * run.script_calls / run.decisions).collect();
+    let detail = format!("{:.4}%", share.median());
+    row("The same: script calls as a share of requests", &share, "%", detail);
+}
+
 pub fn one_caller() {
     let (runtime, redis) = (runtime(), Redis::start());
     let servers = [&redis];

@@ -14,6 +14,7 @@ mod floods;
 mod golden;
 mod hosted;
 mod idle;
+mod leases;
 mod load;
 mod logging;
 mod outages;

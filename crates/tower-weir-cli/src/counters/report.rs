@@ -27,6 +27,7 @@ pub(super) struct Counters {
     #[serde(skip)]
     has_tiers: bool,
     shadow: bool,
+    lease: bool,
     max_wait_ms: Option<i64>,
     /// Empty for an unlimited tier.
     limits: Vec<Standing>,
@@ -66,6 +67,7 @@ impl Counters {
             tier: decision.tier().map(str::to_owned),
             has_tiers: rule.has_tiers(),
             shadow: counted.shadow,
+            lease: rule.is_leased(),
             max_wait_ms: rule.longest_wait().map(|wait| wait.as_millis().try_into()).transpose()?,
             limits: decision.limits().map(standing).collect::<Result<_, _>>()?,
         })
@@ -151,6 +153,12 @@ impl Report {
         let waits: Vec<_> = self.rules.iter().filter_map(Counters::wait).collect();
         if !self.reset && !waits.is_empty() {
             text += &format!("\nA request may wait before it is refused: {}\n", waits.join(", "));
+        }
+        for counters in self.rules.iter().filter(|counters| counters.lease) {
+            text += &format!(
+                "\n{} is leased: USED includes units that processes hold and have not spent.\n",
+                counters.rule
+            );
         }
         if !self.skipped.is_empty() {
             let verb = if self.reset { "reset" } else { "shown" };

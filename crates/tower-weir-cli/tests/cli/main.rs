@@ -7,6 +7,7 @@ mod components;
 mod counters;
 mod explain;
 mod export;
+mod leases;
 mod long_requests;
 mod observability;
 mod openapi;

@@ -50,6 +50,7 @@ rules:
     reset_on: [2xx]
     ban: {after: 10, within: 1m, for: 1h}
     floor: true
+    lease: false
     near_limit: 20%
     message: {en: "Wait {retry_after}s", de: Bitte warten}
     audit: {event: LOGIN_DENIED, wait: true}

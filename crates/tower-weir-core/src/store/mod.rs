@@ -1,5 +1,6 @@
 //! The contract between a limiter and whatever keeps its counters.
 
+mod ahead;
 mod entry;
 mod error;
 mod operation;

@@ -190,7 +190,9 @@ impl LimiterBuilder {
             );
             return Err(Problem::new("", fix).into());
         }
-        let policy = PolicyInForce::new(CompiledPolicy::new(self.policy, &wiring, None)?);
+        let compiled = CompiledPolicy::new(self.policy, &wiring, None)?;
+        compiled.start_leasing();
+        let policy = PolicyInForce::new(compiled);
 
         metrics::describe();
         let limiter = Limiter(Arc::new(LimiterState {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use tower_weir_core::Scope;
 
 use super::Wiring;
 use crate::identity::Identifier;
@@ -37,7 +38,7 @@ impl CompiledPolicy {
         for (position, _) in rules.iter().enumerate().filter(|(_, rule)| !rule.matches.is_empty()) {
             wiring.check_custom_parts(&policy, position)?;
         }
-        super::needs::check(&policy, &*wiring.store.shared)?;
+        super::needs::check(&policy, &wiring.store.shared)?;
         let resolves_body = wiring.sources.resolvers.iter().any(|it| it.part().is_in_body());
         let reads_body = |rule: &Rule| {
             let needs_identity =
@@ -65,6 +66,13 @@ impl CompiledPolicy {
     #[inline]
     pub(super) fn store_timeout(&self) -> Duration {
         self.policy.settings.store_timeout
+    }
+
+    /// Tells the store which rules are leased, once the policy is sure to come into force.
+    pub(super) fn start_leasing(&self) {
+        let leased = self.policy.rules().iter().filter(|rule| rule.lease);
+        let scopes = leased.map(|rule| Scope::new(&self.policy.settings.namespace, &rule.name));
+        self.wiring.store.shared.lease_for(scopes, self.store_timeout());
     }
 
     pub(super) fn position(&self, rule: &str) -> Option<u32> {

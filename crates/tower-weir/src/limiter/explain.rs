@@ -51,6 +51,7 @@ struct Applied {
     max_wait_ms: Option<u128>,
     shadow: bool,
     floor: bool,
+    lease: bool,
 }
 
 /// A rule whose path fits, or that has none, and that does not apply.
@@ -186,6 +187,7 @@ impl Applied {
             max_wait_ms: rule.max_wait.map(|wait| wait.as_millis()),
             shadow: rule.shadow,
             floor: rule.floor,
+            lease: rule.lease,
         }
     }
 }
@@ -244,9 +246,10 @@ impl fmt::Display for Explanation {
             writeln!(f, "\nno rule matches, so the request is not limited")?;
         }
         for rule in &self.rules {
-            let marks = [(rule.shadow, " (shadow)"), (rule.floor, " (floor)")]
-                .map(|(is, mark)| if is { mark } else { "" })
-                .concat();
+            let marks =
+                [(rule.shadow, " (shadow)"), (rule.floor, " (floor)"), (rule.lease, " (leased)")]
+                    .map(|(is, mark)| if is { mark } else { "" })
+                    .concat();
             writeln!(f, "\nrule {}{marks}: {}, {}", rule.rule, rule.outcome, rule.why)?;
             let limits = Some(rule.limits.join(", ")).filter(|limits| !limits.is_empty());
             let cost = match rule.estimate {

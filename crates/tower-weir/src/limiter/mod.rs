@@ -27,7 +27,7 @@ pub use explain::Explanation;
 pub(crate) use flow::Progress;
 use in_force::PolicyInForce;
 use parking_lot::Mutex;
-use tower_weir_core::Health;
+use tower_weir_core::{Health, Store};
 use wiring::Wiring;
 
 use crate::Policy;
@@ -83,11 +83,12 @@ impl Limiter {
         self.0.wiring.store.shared.health()
     }
 
-    /// Finishes what the limiter has pending, which is to hand every queued audit event to the sink.
-    /// Await it after the server has stopped.
+    /// Finishes what the limiter has pending, which is to give [leased](crate::policy::Rule::lease)
+    /// units back and hand every queued audit event to the sink. Await it after the server has stopped.
     ///
     /// Returns `false` if the sink was still busy after five seconds.
     pub async fn flush(&self) -> bool {
+        self.0.wiring.store.shared.give_all_back().await;
         match &self.0.wiring.listeners.auditor {
             Some(auditor) => auditor.flush().await,
             None => true,

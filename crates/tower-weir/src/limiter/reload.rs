@@ -45,6 +45,7 @@ impl Limiter {
             check_attachable(&compiled, &rule, "a layer is attached to")?;
         }
         let rules = compiled.policy.rules().len();
+        compiled.start_leasing();
         self.0.policy.set(compiled);
         self.note_reload(true);
         tracing::info!(rules, "the rate-limit policy was reloaded");

@@ -31,6 +31,7 @@ mod exceptions;
 pub(crate) mod file;
 mod identity;
 mod key_part;
+mod leasing;
 mod limits;
 mod look_alike;
 mod message;

@@ -36,6 +36,7 @@ pub struct Rule {
     pub(crate) ban: Option<Ban>,
     pub(crate) shadow: bool,
     pub(crate) floor: bool,
+    pub(crate) lease: bool,
     pub(crate) near_limit: u8,
     pub(crate) messages: Vec<Message>,
     pub(crate) audit_event: String,
@@ -69,6 +70,7 @@ impl Rule {
             ban: None,
             shadow: false,
             floor: false,
+            lease: false,
             near_limit: 10,
             messages: Vec::new(),
             audit_event: "RATE_LIMIT_DENIED".into(),
@@ -89,6 +91,11 @@ impl Rule {
     /// Whether it is a [shadow](Self::shadow).
     pub fn is_shadow(&self) -> bool {
         self.shadow
+    }
+
+    /// Whether its units are [leased](Self::lease).
+    pub fn is_leased(&self) -> bool {
+        self.lease
     }
 
     /// Whether it has a pattern to [match](Self::matches).
@@ -216,6 +223,16 @@ impl Rule {
     /// A floor is lifted only for internal roles, and counts CORS preflights.
     pub fn floor(self, floor: bool) -> Self {
         Self { floor, ..self }
+    }
+
+    /// Has each process charge blocks of units ahead of time and hand them out from memory, for a
+    /// limit that very many requests share. The limit is never passed, but a few requests can be
+    /// refused before it is reached.
+    ///
+    /// It needs fixed or calendar windows, with no ban and no `reset_on`. On the memory store it
+    /// changes nothing.
+    pub fn lease(self, lease: bool) -> Self {
+        Self { lease, ..self }
     }
 
     /// A limit is [near](crate::LimiterBuilder::on_near_limit) when under this percentage of it is

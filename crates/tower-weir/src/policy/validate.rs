@@ -150,6 +150,7 @@ fn rule(rule: &Rule, default_tier: Option<&str>) -> Checked {
     patterns(rule)?;
     key(rule)?;
     tiers(rule, default_tier)?;
+    super::leasing::check(rule)?;
     prefixes(rule.ipv4_prefix, rule.ipv6_prefix)?;
     name(&rule.audit_event, "audit.event")?;
     require(rule.cost > 0, "cost", "a cost of 0 counts nothing; write 1 or more")?;

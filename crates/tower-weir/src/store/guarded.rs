@@ -7,11 +7,12 @@ use tower_weir_core::{
     Clock, Health, MemoryStore, Operation, Outcome, Reply, Store, StoreError, StoreErrorKind,
 };
 
+use super::lease::LeasingStore;
 use crate::log::Occasional;
 use crate::metrics;
 
 pub(crate) struct GuardedStore {
-    pub(crate) shared: Box<dyn Store>,
+    pub(crate) shared: LeasingStore,
     /// For rules with `on_store_error: local`, made when first needed.
     local: OnceLock<MemoryStore>,
     pub(crate) clock: Arc<dyn Clock>,
@@ -20,6 +21,7 @@ pub(crate) struct GuardedStore {
 
 impl GuardedStore {
     pub(crate) fn new(shared: Box<dyn Store>, clock: Arc<dyn Clock>) -> Self {
+        let shared = LeasingStore::new(shared, clock.clone());
         Self { shared, local: OnceLock::new(), clock, error_log: Occasional::default() }
     }
 
@@ -30,7 +32,7 @@ impl GuardedStore {
 
     /// The store that made a charge, which is the one to change it.
     pub(crate) fn of_kind(&self, is_local: bool) -> &dyn Store {
-        if is_local { self.local() } else { &*self.shared }
+        if is_local { self.local() } else { &self.shared }
     }
 
     /// Clears local counters too, which would otherwise return in the next outage.

@@ -12,6 +12,7 @@
 //! ```
 
 mod guarded;
+mod lease;
 
 pub(crate) use guarded::GuardedStore;
 #[cfg(feature = "testing")]

@@ -35,6 +35,18 @@ fn each_rule_that_is_left_out_is_named_with_the_reason() {
     }
 }
 
+/// Leased units are spent in the window that was charged for them, so the same wall is safe.
+#[test]
+fn a_lease_changes_no_wall() {
+    for target in ["nginx", "aws-waf"] {
+        let of = |lease| {
+            export(target, &floor(&format!("match: '*', limit: 5000/minute, lease: {lease}"))).ok()
+        };
+        assert!(of(true).contains("wall"));
+        assert_eq!(of(true), of(false));
+    }
+}
+
 #[test]
 fn places_in_flight_beside_a_rate_change_no_wall() {
     for target in ["nginx", "aws-waf"] {

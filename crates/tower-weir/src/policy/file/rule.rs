@@ -8,7 +8,7 @@ use super::field::Field;
 use crate::policy::statuses::Statuses;
 use crate::policy::{KeyPart, OnMissing, Pattern, Rule, limits};
 
-const FIELDS: [&str; 23] = [
+const FIELDS: [&str; 24] = [
     "name",
     "match",
     "except",
@@ -25,6 +25,7 @@ const FIELDS: [&str; 23] = [
     "ban",
     "shadow",
     "floor",
+    "lease",
     "near_limit",
     "message",
     "audit",
@@ -67,6 +68,7 @@ pub(super) fn read(field: &Field<'_>) -> Result<Rule, Fault> {
             "ban" => rule.ban(ban(field)?),
             "shadow" => rule.shadow(field.flag()?),
             "floor" => rule.floor(field.flag()?),
+            "lease" => rule.lease(field.flag()?),
             "near_limit" => rule.near_limit(field.parse(percentage)?),
             "message" if field.is_map() => {
                 field.entries()?.iter().try_fold(rule, |rule, (language, text)| {
