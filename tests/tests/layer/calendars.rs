@@ -103,8 +103,8 @@ fn an_unknown_zone_is_an_error_on_its_line() {
     assert_eq!((error.line(), error.field()), (Some(3), Some("rules[0].timezone")));
 }
 
-#[test]
-fn a_store_that_knows_only_the_first_operations_serves_only_policies_that_need_no_more() {
+#[tokio::test]
+async fn a_store_that_knows_only_the_first_operations_serves_only_policies_that_need_no_more() {
     #[derive(Debug, Default)]
     struct Plain(MemoryStore);
     impl Store for Plain {
@@ -122,4 +122,12 @@ fn a_store_that_knows_only_the_first_operations_serves_only_policies_that_need_n
     {
         assert!(build(rule).unwrap_err().message().contains(what));
     }
+
+    // What a resolver will ask for cannot be known at the start.
+    let (logs, limiter) = (weir_tests::Logs::capture(), build(rule("9/day")).unwrap());
+    let caller = Caller::new().with_user("ann").with_limits("r", "2 in flight").unwrap();
+    for _ in 0..3 {
+        let _ = limiter.check(&Call::new("r").with_caller(caller.clone())).await.unwrap();
+    }
+    assert_eq!(logs.lines_with("`Capability::InFlight`").len(), 1);
 }

@@ -62,7 +62,8 @@ pub enum SetupCheck {
     ClientIp,
     /// Rules depend on who is calling, and callers who send credentials are all anonymous.
     Identity,
-    /// A caller has [limits of its own](crate::Caller::with_limits) for a rule that does not exist.
+    /// A caller has [limits of its own](crate::Caller::with_limits) for a rule that does not exist,
+    /// or limits or a calendar that the store cannot keep.
     CallerLimits,
     /// A refused upload from a proxy was left unread.
     Uploads,

@@ -14,6 +14,7 @@ use std::sync::{Arc, Once};
 use claims::ClaimsCheck;
 use parking_lot::Mutex;
 use proxy::ProxyCheck;
+use tower_weir_core::Capability;
 
 use crate::attempt::Attempt;
 use crate::decision::{RuleDecision, StoreAnswer};
@@ -37,6 +38,7 @@ pub(crate) struct SetupChecks {
 struct AlreadySaid {
     no_peer: Once,
     no_body: Once,
+    lacking_store: Once,
     unread_upload: Once,
     unknown_rules: Mutex<BTreeSet<String>>,
 }
@@ -49,6 +51,7 @@ impl SetupChecks {
         let nothing_said = || AlreadySaid {
             no_peer: Once::new(),
             no_body: Once::new(),
+            lacking_store: Once::new(),
             unread_upload: Once::new(),
             unknown_rules: Mutex::default(),
         };
@@ -71,6 +74,12 @@ impl SetupChecks {
     ) {
         if let Some(known) = caller.known.as_ref().filter(|known| !known.limits.is_empty()) {
             self.check_own_limits(known);
+        }
+        if caller.known.is_some() {
+            rules
+                .iter()
+                .filter(|it| it.plan.particulars.is_some())
+                .for_each(|it| self.check_store(it));
         }
         let (Some(head), Some(first)) = (&attempt.head, rules.first()) else { return };
         let now = || match &first.answer {
@@ -131,6 +140,25 @@ impl SetupChecks {
                 );
                 self.warn(SetupCheck::CallerLimits, finding);
             }
+        }
+    }
+
+    /// What a policy needs of its store is checked when it loads, but a resolver can ask for more.
+    fn check_store(&self, decided: &RuleDecision) {
+        let (entry, store) = (decided.plan.entry(), &decided.plan.compiled().store.shared);
+        let has_calendar = entry.time_zone().is_some() || entry.billing_day().is_some();
+        let needs = [
+            (entry.place().is_some(), Capability::InFlight),
+            (has_calendar, Capability::LocalCalendar),
+        ];
+        for (_, lacking) in needs.iter().filter(|(needed, it)| *needed && !store.supports(*it)) {
+            self.said.lacking_store.call_once(|| {
+                let finding = format_args!(
+                    "a caller's own limits or calendar may be ignored, since the store does not \
+                     support `Capability::{lacking:?}`; leave them out, or use a store that does"
+                );
+                self.warn(SetupCheck::CallerLimits, finding);
+            });
         }
     }
 
