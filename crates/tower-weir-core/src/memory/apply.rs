@@ -65,24 +65,39 @@ impl<'g, 't> Locked<'g, 't> {
 #[inline]
 pub(super) fn apply(table: &Table, operation: &Operation<'_>) -> Result<Outcome, StoreError> {
     match operation.entries().len() {
-        count @ ..=FEW => {
-            let (locations, guards) = (&mut [Location::default(); FEW], &mut [const { None }; FEW]);
-            apply_in(table, operation, &mut locations[..count], guards)
-        }
-        count => {
-            let guards = &mut [const { None }; MAX_SHARDS];
-            apply_in(table, operation, &mut vec![Location::default(); count], guards)
-        }
+        // The same code as for any other count. Told the count, the compiler drops its loops.
+        1 => apply_in(table, operation, &mut [Location::default()], &mut [None]),
+        count => apply_to_several(table, operation, count),
     }
 }
 
+fn apply_to_several(
+    table: &Table,
+    operation: &Operation<'_>,
+    count: usize,
+) -> Result<Outcome, StoreError> {
+    let (mut few, mut many) = (([Location::default(); FEW], [const { None }; FEW]), None);
+    let (locations, guards): (&mut [_], &mut [_]) = match count {
+        ..=FEW => (&mut few.0[..count], &mut few.1),
+        _ => {
+            let guards = Vec::from_iter((0..MAX_SHARDS).map(|_| None));
+            let many = many.insert((vec![Location::default(); count], guards));
+            (&mut many.0, &mut many.1)
+        }
+    };
+    apply_in(table, operation, locations, guards)
+}
+
+// Left to the compiler it is one function for every count, which keeps the loops.
+#[inline(always)]
 fn apply_in<'t>(
     table: &'t Table,
     operation: &Operation<'_>,
     locations: &mut [Location],
     guards: &mut [Option<MutexGuard<'t, Shard>>],
 ) -> Result<Outcome, StoreError> {
-    let (action, entries, now) = (operation.action(), operation.entries(), table.now());
+    let (action, now) = (operation.action(), table.now());
+    let entries = &operation.entries()[..locations.len()];
     for (entry, location) in entries.iter().zip(&mut *locations) {
         location.key = table.key(entry);
     }

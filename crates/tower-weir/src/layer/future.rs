@@ -14,10 +14,12 @@ use super::deciding::{Decided, Pending};
 use crate::settle::{self, EndOfBody, Settlement};
 use crate::{BoxFuture, Decision, InFlight, Limiter, respond};
 
+type DecidedWithBody<B> = BoxFuture<'static, (Decided, B)>;
+
 /// What the body-aware layer does with a body of type `B`.
 pub(super) struct BodyHandling<B> {
     /// Reads it for a rule's key, then decides.
-    pub(super) buffer: fn(Request<B>, Box<Pending>, &Limiter) -> BoxFuture<'static, (Decided, B)>,
+    pub(super) buffer: fn(Request<B>, Box<Pending>, &Limiter) -> DecidedWithBody<B>,
     /// Reads and drops it. The refusal is given back once it may leave.
     pub(super) discard: fn(Request<B>, Response<Bytes>) -> BoxFuture<'static, Response<Bytes>>,
 }
@@ -45,7 +47,7 @@ pin_project! {
     #[project = Projected]
     enum State<F, S, B, R> {
         // Reading the body, which a rule counts by, and then deciding.
-        Reading { decided: BoxFuture<'static, (Decided, B)>, inner: Option<S>, body_handling: BodyHandling<B> },
+        Reading { decided: DecidedWithBody<B>, inner: Option<S>, body_handling: BodyHandling<B> },
         Deciding {
             decided: BoxFuture<'static, Decided>,
             waiting: Option<(S, B)>,
@@ -84,7 +86,7 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     }
 
     pub(super) fn reading(
-        decided: BoxFuture<'static, (Decided, B)>,
+        decided: DecidedWithBody<B>,
         inner: S,
         body_handling: BodyHandling<B>,
     ) -> Self {

@@ -28,7 +28,6 @@ pub(crate) enum Progress {
 }
 
 /// What a decision is waiting for.
-#[expect(clippy::large_enum_variant, reason = "it is only ever in a box")]
 pub(crate) enum Wait {
     /// A resolver, or the issuer's keys.
     Lookups,

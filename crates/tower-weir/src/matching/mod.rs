@@ -96,7 +96,8 @@ impl Routes {
         }
     }
 
-    #[inline]
+    // As a call it copies the matches twice.
+    #[inline(always)]
     fn add_matches(
         &self,
         head: &RequestHead<'_>,
@@ -104,9 +105,12 @@ impl Routes {
         spelling: Spelling,
         matches: &mut Matches,
     ) {
-        let method = Pattern::method_bit(head.method()) | Pattern::method_bit(head.routed_method());
+        let mut method = Pattern::method_bit(head.method());
+        if head.method() == Method::CONNECT {
+            method |= Pattern::method_bit(head.routed_method());
+        }
         let first = matches.len();
-        let (is_preflight, mut excepted) = (is_preflight(head), SmallVec::<[u32; 8]>::new());
+        let (is_preflight, mut excepted) = (is_preflight(head), SmallVec::<[u32; 4]>::new());
         self.tree.visit(path, &mut |hit| {
             if hit.methods & method == 0 {
                 return;

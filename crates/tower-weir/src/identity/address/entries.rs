@@ -3,11 +3,12 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use http::header::FORWARDED;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName};
 
 use crate::policy::AddressHeader;
 
 static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static FORWARDED_NAME: HeaderName = FORWARDED;
 
 /// Entries further from the right are not read.
 const MAX_ENTRIES: usize = 64;
@@ -21,28 +22,50 @@ pub(crate) fn search<T>(
     skipped: usize,
     mut visit: impl FnMut(Option<IpAddr>) -> Option<T>,
 ) -> Option<T> {
-    let lines = |name| headers.get_all(name).into_iter().rev().map(HeaderValue::as_bytes);
-    let mut position = 0;
-    let mut next = |entry, parse: fn(&[u8]) -> Option<IpAddr>| {
-        position += 1;
-        match position {
-            _ if position > MAX_ENTRIES => Some(None),
-            _ if position <= skipped => None,
-            _ => visit(parse(entry)).map(Some),
-        }
+    let (name, is_list) = match header {
+        AddressHeader::XForwardedFor => (&X_FORWARDED_FOR, true),
+        AddressHeader::Forwarded => (&FORWARDED_NAME, true),
+        AddressHeader::OneValue(name) => (name, false),
     };
-    match header {
-        AddressHeader::XForwardedFor => lines(&X_FORWARDED_FOR).find_map(|line| {
-            line.rsplit(|byte| *byte == b',').find_map(|entry| next(entry, parse))
-        }),
-        AddressHeader::Forwarded => lines(&FORWARDED).find_map(|line| {
-            rsplit_unquoted(line, b',').find_map(|entry| next(entry, forwarded_for))
-        }),
-        AddressHeader::OneValue(name) if name == "cloudfront-viewer-address" => {
-            next(lines(name).next()?, parse_with_port)
+    let mut position = 0;
+    for line in headers.get_all(name).into_iter().rev() {
+        let mut rest = Some(line.as_bytes());
+        while let Some(text) = rest {
+            let entry;
+            (rest, entry) = split_last(header, text);
+            position += 1;
+            if position > MAX_ENTRIES {
+                return None;
+            }
+            let found = if position > skipped { visit(read(header, entry)) } else { None };
+            if found.is_some() || !is_list {
+                return found;
+            }
         }
-        AddressHeader::OneValue(name) => next(lines(name).next()?, parse),
-    }?
+    }
+    None
+}
+
+/// What comes before the last entry of a line, and that entry.
+#[inline]
+fn split_last<'a>(header: &AddressHeader, line: &'a [u8]) -> (Option<&'a [u8]>, &'a [u8]) {
+    let comma = match header {
+        AddressHeader::XForwardedFor => memchr::memrchr(b',', line),
+        AddressHeader::Forwarded => last_unquoted(line, b','),
+        AddressHeader::OneValue(_) => None,
+    };
+    comma.map_or((None, line), |comma| (Some(&line[..comma]), &line[comma + 1..]))
+}
+
+#[inline]
+fn read(header: &AddressHeader, entry: &[u8]) -> Option<IpAddr> {
+    match header {
+        AddressHeader::Forwarded => forwarded_for(entry),
+        AddressHeader::OneValue(name) if name == "cloudfront-viewer-address" => {
+            parse_with_port(entry)
+        }
+        _ => parse(entry),
+    }
 }
 
 /// Reads an address, with or without brackets, a port or a zone.
@@ -91,17 +114,18 @@ fn rsplit_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
         let text = rest.take()?;
-        let mut quoted = false;
-        for (index, &byte) in text.iter().enumerate().rev() {
-            if byte == b'"'
-                && text[..index].iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 0
-            {
-                quoted = !quoted;
-            } else if byte == separator && !quoted {
-                rest = Some(&text[..index]);
-                return Some(&text[index + 1..]);
-            }
-        }
-        Some(text)
+        let at = last_unquoted(text, separator);
+        rest = at.map(|at| &text[..at]);
+        Some(&text[at.map_or(0, |at| at + 1)..])
+    })
+}
+
+/// The position of the last separator that is outside quotes.
+fn last_unquoted(text: &[u8], separator: u8) -> Option<usize> {
+    let mut quoted = false;
+    (0..text.len()).rev().find(|&at| {
+        let escapes = || text[..at].iter().rev().take_while(|byte| **byte == b'\\').count();
+        quoted ^= text[at] == b'"' && escapes() % 2 == 0;
+        text[at] == separator && !quoted
     })
 }
