@@ -7,16 +7,17 @@ mod sections;
 
 use std::process::ExitCode;
 
-use sections::{comparison, identity, leases, memory, places, redis, scale, server};
+use sections::{comparison, control, identity, leases, memory, places, redis, scale, server};
 use weir_bench::workload::WORKLOADS;
 
-const SECTIONS: [(&str, fn()); 16] = [
+const SECTIONS: [(&str, fn()); 17] = [
     ("memory", comparison::every_workload),
     ("traffic", comparison::variations),
     ("rules", memory::many_rules),
     ("threads", memory::two_threads),
     ("tokens", identity::repeated_token),
     ("scale", scale::tenfold),
+    ("control", control::many_in_force),
     ("redis", redis::many_subjects),
     ("hot", redis::hot_subject),
     ("leased", redis::leased_subject),

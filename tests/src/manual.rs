@@ -12,6 +12,7 @@ pages! {
     architecture: "docs/architecture.md",
     audit: "docs/audit.md",
     code: "docs/code.md",
+    control: "docs/control.md",
     edge: "docs/edge.md",
     identity: "docs/identity.md",
     long_requests: "docs/long-requests.md",

@@ -1,4 +1,5 @@
 pub mod comparison;
+pub mod control;
 pub mod identity;
 pub mod leases;
 mod load;

@@ -15,7 +15,7 @@ use crate::{output, setup};
 
 /// Show which rules, identity, tier, keys and limits a request gets, and why
 ///
-/// The request goes through the limiter's own matching and identity, and stops before the store.
+/// The request goes through the limiter's own matching and identity, and reads no counter.
 /// The policy's JWT secret or keys are needed only if the request has a token.
 /// The app's resolvers and computed costs play no part.
 #[derive(clap::Args)]
@@ -57,6 +57,10 @@ pub(crate) struct Args {
     #[arg(long = "part", value_name = "custom:NAME=VALUE", value_parser = custom_part)]
     parts: Vec<(String, String)>,
 
+    /// The app's Redis, to show the overrides and blocks in force
+    #[arg(long, value_name = "URL")]
+    redis: Option<String>,
+
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -68,6 +72,9 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (policy, request) = (Policy::from_file(&args.policy)?, request(&args)?);
 
     let mut builder = setup::offline(&policy);
+    if let Some(url) = &args.redis {
+        builder = builder.store(setup::reachable_redis(url).await?);
+    }
     let known = setup::custom_parts(&policy);
     for (name, value) in args.parts {
         ensure!(known.contains(&name), "no rule has the key part `custom:{name}`; check --part");
@@ -85,6 +92,9 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         builder.ignore_bearer_tokens().build()?
     };
 
+    if args.redis.is_some() {
+        limiter.controls().await.context("the overrides and blocks cannot be read")?;
+    }
     output::report(&limiter.explain(&request).await, args.json, ToString::to_string)?;
     Ok(ExitCode::SUCCESS)
 }

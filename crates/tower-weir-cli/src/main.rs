@@ -4,6 +4,7 @@
 
 mod check;
 mod completions;
+mod control;
 mod counters;
 mod explain;
 mod export;
@@ -40,6 +41,10 @@ enum Command {
     Explain(explain::Args),
     Usage(counters::UsageArgs),
     Reset(counters::ResetArgs),
+    Override(control::OverrideArgs),
+    Block(control::BlockArgs),
+    Lift(control::LiftArgs),
+    List(control::ListArgs),
     Top(top::Args),
     Export(export::Args),
     Schema(schema::Args),
@@ -62,6 +67,10 @@ fn main() -> ExitCode {
         Command::Explain(args) => explain::run(args),
         Command::Usage(args) => counters::usage(args),
         Command::Reset(args) => counters::reset(args),
+        Command::Override(args) => control::set_override(&args),
+        Command::Block(args) => control::block(&args),
+        Command::Lift(args) => control::lift(&args),
+        Command::List(args) => control::list(&args),
         Command::Top(args) => top::run(args),
         Command::Export(args) => export::run(&args),
         Command::Schema(args) => schema::run(args),

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{self, IsTerminal};
 
 use anyhow::ensure;
+use tower_weir::audit::{AuditSink, FileSink, RedisStream};
 use tower_weir::policy::KeyPart;
 use tower_weir::store::{Health, Store};
 use tower_weir::{Limiter, LimiterBuilder, Policy, RedisStore};
@@ -37,6 +38,26 @@ pub(crate) fn custom_parts(policy: &Policy) -> BTreeSet<String> {
 pub(crate) fn offline(policy: &Policy) -> LimiterBuilder {
     let builder = Limiter::builder(policy.clone()).without_audit();
     custom_parts(policy).iter().fold(builder, |builder, name| builder.key_part(name, |_| None))
+}
+
+/// Sends audit events to whichever of these there are. With neither, the builder's sink stays.
+pub(crate) fn with_sinks(
+    builder: LimiterBuilder,
+    file: Option<FileSink>,
+    stream: Option<RedisStream>,
+) -> LimiterBuilder {
+    match (file, stream) {
+        (Some(file), Some(stream)) => builder.audit(move |events: Vec<_>| {
+            let (file, stream) = (file.clone(), stream.clone());
+            async move {
+                let (to_file, to_stream) = tokio::join!(file.write(&events), stream.write(&events));
+                to_file.and(to_stream)
+            }
+        }),
+        (Some(file), None) => builder.audit(file),
+        (None, Some(stream)) => builder.audit(stream),
+        (None, None) => builder,
+    }
 }
 
 /// Connects, and fails if nothing answers. An app would start anyway and keep trying.

@@ -25,6 +25,7 @@
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
 mod clock;
+mod control;
 mod limit;
 mod memory;
 mod state;
@@ -33,6 +34,7 @@ mod store;
 pub mod testing;
 
 pub use clock::{Clock, FakeClock, SystemClock, Timestamp};
+pub use control::{ControlFuture, ControlList, ControlRecord, ControlStore};
 pub use limit::{Algorithm, Ban, Limit, LimitError, Period, TimeZone};
 pub use memory::{MemoryStore, MemoryStoreBuilder};
 pub use state::{DecodeError, State};

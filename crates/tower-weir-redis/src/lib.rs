@@ -23,6 +23,8 @@
 //   node       gathers waiting requests into a `batch`, as far as `sharing` allows, and keeps
 //              track of the server's health with a `probe`
 //   connection sends the batch to the script in `lua/`
+//
+// Beside that, `control` keeps overrides and blocks.
 
 #![cfg_attr(not(test), warn(clippy::unwrap_used, clippy::expect_used, clippy::panic))]
 
@@ -33,6 +35,7 @@ mod calendar;
 mod check;
 mod claim;
 mod connection;
+mod control;
 mod delivery;
 mod denials;
 mod discovery;

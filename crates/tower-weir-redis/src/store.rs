@@ -4,11 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::time::Instant;
 use tower_weir_core::{
-    Action, Capability, Clock, Health, Operation, Outcome, Reply, Store, StoreError, SystemClock,
+    Action, Capability, Clock, ControlStore, Health, Operation, Outcome, Reply, Store, StoreError,
+    SystemClock,
 };
 
+use crate::control::RedisControls;
 use crate::delivery::Delivery;
 use crate::denials::{Denials, Ticket};
 use crate::error::ConnectError;
@@ -29,6 +32,8 @@ pub struct RedisStore(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) router: Arc<Router>,
+    /// Where its tasks run.
+    runtime: Handle,
     denials: Denials,
     places: Arc<Places>,
 }
@@ -131,7 +136,12 @@ impl RedisStore {
         let router = Arc::new(Router::new(settings));
         discovery::start(&router).await;
         router.settle().await;
-        Self(Arc::new(Shared { places: Places::new(router.clone()), router, denials }))
+        Self(Arc::new(Shared {
+            runtime: Handle::current(),
+            places: Places::new(router.clone()),
+            router,
+            denials,
+        }))
     }
 }
 
@@ -171,6 +181,10 @@ impl Store for RedisStore {
             capability,
             Capability::LocalCalendar | Capability::InFlight | Capability::Patience
         )
+    }
+
+    fn controls(&self, namespace: &str) -> Option<Arc<dyn ControlStore>> {
+        Some(Arc::new(RedisControls::start(self.0.router.clone(), namespace, &self.0.runtime)))
     }
 
     fn health(&self) -> Health {

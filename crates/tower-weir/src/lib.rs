@@ -27,6 +27,7 @@
 //! | read limit and remaining in a handler | [`Decision`] |
 //! | limit streams, and costs that are known late | [`Decision::take_place`], [`Decision::settle`] |
 //! | limit jobs, resolvers or messages | [`Call`] |
+//! | raise a limit or block a caller, for a while | [`control`] |
 //! | keep a record of denials | [`audit`] |
 //! | write a store | [`store`] |
 //!
@@ -58,6 +59,7 @@
 mod ask;
 mod attempt;
 pub mod audit;
+pub mod control;
 mod decision;
 mod head;
 mod identity;
@@ -72,6 +74,7 @@ mod report;
 mod respond;
 mod settle;
 pub mod store;
+mod time_text;
 mod wait;
 
 pub use decision::{Decision, InFlight, LimitStatus, Reason, Refusal};

@@ -26,7 +26,7 @@ fn is_keyless_script(command: &[String]) -> bool {
 }
 
 /// As Redis Enterprise answers.
-fn one_endpoint(command: &[String]) -> Verdict {
+pub(crate) fn one_endpoint(command: &[String]) -> Verdict {
     let mut tags = Front::keys_of(command).iter().map(|key| key.split(['{', '}']).nth(1));
     match tags.next() {
         Some(first) if tags.any(|tag| tag != first) => {
@@ -38,7 +38,7 @@ fn one_endpoint(command: &[String]) -> Verdict {
 }
 
 /// As ElastiCache Serverless answers.
-fn serverless(command: &[String]) -> Verdict {
+pub(crate) fn serverless(command: &[String]) -> Verdict {
     match command {
         _ if is_keyless_script(command) => {
             Verdict::refuse("ERR Lua scripts without any input keys are not supported")
@@ -49,7 +49,7 @@ fn serverless(command: &[String]) -> Verdict {
 }
 
 /// As Redis 6.2 and Dragonfly answer.
-fn no_first_line(command: &[String]) -> Verdict {
+pub(crate) fn no_first_line(command: &[String]) -> Verdict {
     if command[0] == "EVAL" && command[1].starts_with('#') {
         return Verdict::refuse(
             "ERR Error compiling script (new function): user_script:1: unexpected symbol near '#'",

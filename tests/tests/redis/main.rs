@@ -6,6 +6,7 @@ mod bounds;
 mod calendars;
 mod cluster;
 mod conformance;
+mod control;
 mod damage;
 mod drill;
 mod exactness;

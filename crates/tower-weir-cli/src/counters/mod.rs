@@ -9,16 +9,17 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use report::{Counters, Report, Skipped};
-use subjects::{Counted, Speller, Who};
+use subjects::{Counted, Who};
+pub(crate) use subjects::{Speller, other_part};
 use tower_weir::policy::{Bypass, KeyPart, OnStoreError, Rule};
-use tower_weir::{Call, Caller, Limiter, Policy, Reason, Refusal};
+use tower_weir::{Call, Limiter, Policy, Reason, Refusal};
 
 use crate::{output, setup};
 
 /// The policy's own is meant for the app, which is nearer to Redis than an operator is.
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Show one caller's counters, places in flight and bans in Redis
+/// Show one caller's counters, places in flight, bans, overrides and blocks in Redis
 ///
 /// It shows every rule whose key fits what you give, shadow rules too, and spends nothing. Redis
 /// does not know the caller's tier, so give --tier to see that tier's limits.
@@ -87,10 +88,13 @@ async fn run(args: &Args, mode: Mode) -> anyhow::Result<ExitCode> {
     let policy = Policy::from_file(&args.policy)?;
     let (fitting, skipped) = select(&policy, &args.who, mode).await?;
     let limiter = connect(&policy, &args.redis).await?;
+    if let Err(error) = limiter.controls().await {
+        output::complain(&format!("warning: overrides and blocks are left out: {error}"));
+    }
 
     let mut report = Report { reset: mode == Mode::Clear, rules: Vec::new(), skipped };
     for (rule, counted) in fitting {
-        let caller = Caller::new().with_tier(args.tier.clone().unwrap_or_default());
+        let caller = args.who.caller().with_tier(args.tier.clone().unwrap_or_default());
         let call = Call::new(rule.name()).with_subject(&counted.subject).with_caller(caller);
         let decision = limiter.peek(&call).await?;
         ensure!(
@@ -102,7 +106,12 @@ async fn run(args: &Args, mode: Mode) -> anyhow::Result<ExitCode> {
             let failed = || format!("rule {} was not reset, nor any after it", rule.name());
             drop(limiter.reset(&call).await.with_context(failed)?);
         }
-        report.rules.push(Counters::new(rule, &counted, &decision)?);
+        report.rules.push(Counters::new(
+            rule,
+            &counted,
+            &decision,
+            limiter.controls_on(&call).await?,
+        )?);
     }
     output::report(&report, args.json, |report| report.for_people() + &hints(report, args))?;
     Ok(ExitCode::SUCCESS)

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use jiff::SignedDuration;
 use serde::{Deserialize, Serialize};
+use tower_weir::control::Control;
 use tower_weir::policy::Rule;
 use tower_weir::{Decision, LimitStatus};
 
@@ -31,6 +32,10 @@ pub(super) struct Counters {
     max_wait_ms: Option<i64>,
     /// Empty for an unlimited tier.
     limits: Vec<Standing>,
+    #[serde(rename = "override", skip_serializing_if = "Option::is_none")]
+    overridden_by: Option<Control>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    block: Option<Control>,
 }
 
 /// Named as the library serializes a [`LimitStatus`].
@@ -56,20 +61,30 @@ pub(super) struct Skipped {
 }
 
 impl Counters {
-    pub(super) fn new(rule: &Rule, counted: &Counted, decision: &Decision) -> anyhow::Result<Self> {
+    pub(super) fn new(
+        rule: &Rule,
+        counted: &Counted,
+        decision: &Decision,
+        controls: Vec<Control>,
+    ) -> anyhow::Result<Self> {
         let standing = |limit: LimitStatus<'_>| {
             let fields = serde_json::from_value(serde_json::to_value(limit)?)?;
             anyhow::Ok(Standing { denied: limit.is_denied(), ..fields })
         };
+        let (mut overrides, mut blocks): (Vec<_>, Vec<_>) =
+            controls.into_iter().partition(|control| control.rule.is_some());
+        let limits = decision.limits().chain(decision.shadow_limits());
         Ok(Self {
             rule: rule.name().to_owned(),
             subject: counted.subject.clone(),
             tier: decision.tier().map(str::to_owned),
             has_tiers: rule.has_tiers(),
-            shadow: counted.shadow,
+            shadow: counted.shadow || overrides.iter().any(|control| control.shadow),
             lease: rule.is_leased(),
             max_wait_ms: rule.longest_wait().map(|wait| wait.as_millis().try_into()).transpose()?,
-            limits: decision.limits().map(standing).collect::<Result<_, _>>()?,
+            limits: limits.map(standing).collect::<Result<_, _>>()?,
+            overridden_by: overrides.pop(),
+            block: blocks.pop(),
         })
     }
 
@@ -87,6 +102,7 @@ impl Counters {
         let row = |[limit, used, wait, state]: [String; 4]| {
             let rule = format!("{}{}", self.rule, if self.shadow { " (shadow)" } else { "" });
             let tier = self.tier.clone().unwrap_or("-".into());
+            let state = if self.block.is_some() { "blocked".into() } else { state };
             [rule, self.subject.clone(), tier, limit, used, wait, state]
         };
         if self.limits.is_empty() {
@@ -158,6 +174,14 @@ impl Report {
             text += &format!(
                 "\n{} is leased: USED includes units that processes hold and have not spent.\n",
                 counters.rule
+            );
+        }
+        let controls = self.rules.iter().flat_map(|it| it.block.iter().chain(&it.overridden_by));
+        let controls = BTreeSet::from_iter(controls.map(|control| format!("  {control}\n")));
+        if !controls.is_empty() {
+            text += &format!(
+                "\nIn force, unless `weir lift` ends it:\n{}",
+                String::from_iter(controls)
             );
         }
         if !self.skipped.is_empty() {

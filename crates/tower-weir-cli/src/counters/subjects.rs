@@ -47,7 +47,7 @@ pub(super) struct Who {
     pub(super) rule: Option<String>,
 }
 
-fn other_part(text: &str) -> Result<(KeyPart, String), String> {
+pub(crate) fn other_part(text: &str) -> Result<(KeyPart, String), String> {
     match setup::part_and_value(text)? {
         (KeyPart::Actor | KeyPart::User | KeyPart::Client | KeyPart::Org | KeyPart::Ip, _) => {
             Err("use --user, --client, --org or --ip for that".into())
@@ -58,20 +58,20 @@ fn other_part(text: &str) -> Result<(KeyPart, String), String> {
 }
 
 /// Where one rule counts the caller.
-pub(super) struct Counted {
-    pub(super) subject: String,
+pub(crate) struct Counted {
+    pub(crate) subject: String,
     pub(super) shadow: bool,
 }
 
 /// Has the limiter spell subjects, on an empty memory store, so that they are the layer's own.
-pub(super) struct Speller(Limiter);
+pub(crate) struct Speller(Limiter);
 
 impl Speller {
-    pub(super) fn new(policy: &Policy) -> anyhow::Result<Self> {
+    pub(crate) fn new(policy: &Policy) -> anyhow::Result<Self> {
         Ok(Self(setup::offline(policy).ignore_bearer_tokens().build()?))
     }
 
-    async fn spell(
+    pub(crate) async fn spell(
         &self,
         rule: &Rule,
         call: Call<'_>,
@@ -129,7 +129,7 @@ impl Who {
         speller.spell(rule, call.with_subject(subject), Caller::new()).await
     }
 
-    fn caller(&self) -> Caller {
+    pub(super) fn caller(&self) -> Caller {
         // An empty name is no name.
         let name = |name: &Option<String>| name.clone().unwrap_or_default();
         let caller = Caller::new()

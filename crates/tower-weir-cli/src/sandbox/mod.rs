@@ -14,7 +14,7 @@ use axum::Router;
 use axum::serve::ListenerExt;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::oneshot;
-use tower_weir::audit::{AuditSink, FileSink, RedisStream};
+use tower_weir::audit::{FileSink, RedisStream};
 use tower_weir::{Limiter, LimiterBuilder, Policy, RedisStore};
 
 use crate::setup;
@@ -110,18 +110,8 @@ async fn configure(args: &Args) -> anyhow::Result<LimiterBuilder> {
         stream = args.audit_stream.as_ref().map(|key| RedisStream::new(&store, key));
         builder = builder.store(store);
     }
-    Ok(match (args.audit_file.as_ref().map(FileSink::open).transpose()?, stream) {
-        (Some(file), Some(stream)) => builder.audit(move |events: Vec<_>| {
-            let (file, stream) = (file.clone(), stream.clone());
-            async move {
-                let (to_file, to_stream) = tokio::join!(file.write(&events), stream.write(&events));
-                to_file.and(to_stream)
-            }
-        }),
-        (Some(file), None) => builder.audit(file),
-        (None, Some(stream)) => builder.audit(stream),
-        (None, None) => builder,
-    })
+    let file = args.audit_file.as_ref().map(FileSink::open).transpose()?;
+    Ok(setup::with_sinks(builder, file, stream))
 }
 
 async fn bind(flag: &str, address: &str) -> anyhow::Result<TcpListener> {

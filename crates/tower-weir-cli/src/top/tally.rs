@@ -78,7 +78,9 @@ impl Tally {
         let timed = event.and_then(|event| Some((Timestamp::try_from(event.time).ok()?, event)));
         let Some((time, event)) = timed else { return self.add_unreadable() };
         self.has_read_any = true;
-        if self.since.is_some_and(|since| time < since)
+        // The event of an override or a block being made stands for no denial.
+        if event.count == 0 && event.control.is_some()
+            || self.since.is_some_and(|since| time < since)
             || self.rule.as_ref().is_some_and(|rule| !rule.eq_ignore_ascii_case(&event.rule))
         {
             return;

@@ -5,13 +5,17 @@ use std::process::Command;
 use crate::support::{Folder, Ran};
 
 const POLICY: &str = "rules: [{name: all, match: '*', limit: 5/minute}]";
-const COMMANDS: [&str; 10] = [
+const COMMANDS: [&str; 14] = [
     "try",
     "replay",
     "check",
     "explain",
     "usage",
     "reset",
+    "override",
+    "block",
+    "lift",
+    "list",
     "top",
     "export",
     "schema",

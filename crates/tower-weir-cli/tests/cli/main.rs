@@ -4,6 +4,7 @@ mod check;
 mod check_redis;
 mod command;
 mod components;
+mod control;
 mod counters;
 mod explain;
 mod export;

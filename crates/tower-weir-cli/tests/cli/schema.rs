@@ -13,7 +13,7 @@ fn schema(of: &str) -> Value {
     Folder::new().run(&format!("schema {of}")).json()
 }
 
-fn validator(of: &str) -> impl Fn(&Value) -> Result<(), String> {
+pub(crate) fn validator(of: &str) -> impl Fn(&Value) -> Result<(), String> {
     let (mut compiler, mut schemas) = (boon::Compiler::new(), boon::Schemas::new());
     compiler.enable_format_assertions();
     compiler.add_resource("schema.json", schema(of)).unwrap();

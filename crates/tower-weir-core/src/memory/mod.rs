@@ -1,6 +1,7 @@
 //! The store that needs no server.
 
 mod apply;
+mod controls;
 mod janitor;
 mod shard;
 mod slot;
@@ -12,7 +13,7 @@ use std::sync::atomic::Ordering;
 
 use table::Table;
 
-use crate::{Capability, Clock, Health, Operation, Reply, Store};
+use crate::{Capability, Clock, ControlStore, Health, Operation, Reply, Store};
 
 /// Counters in this process's memory. Clones share them.
 ///
@@ -102,6 +103,10 @@ impl Store for MemoryStore {
 
     fn supports(&self, _: Capability) -> bool {
         true
+    }
+
+    fn controls(&self, namespace: &str) -> Option<Arc<dyn ControlStore>> {
+        Some(Arc::new(controls::MemoryControls::new(&self.0, namespace)))
     }
 }
 

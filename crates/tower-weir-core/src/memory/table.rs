@@ -1,6 +1,8 @@
 //! All subjects of a memory store, spread over shards that each have a lock.
 
+use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -8,7 +10,7 @@ use siphasher::sip128::SipHasher13;
 
 use super::shard::Shard;
 use super::slot::Key;
-use crate::{Clock, Entry, SystemClock, Timestamp};
+use crate::{Clock, ControlList, Entry, SystemClock, Timestamp};
 
 /// A set of shards is the bits of one word.
 pub(super) const MAX_SHARDS: usize = u64::BITS as usize;
@@ -20,6 +22,8 @@ pub(super) struct Table {
     secret: [u64; 2],
     /// `None` for the system's.
     clock: Option<Box<dyn Clock>>,
+    /// Overrides and blocks, by namespace. Held while a list changes.
+    pub(super) controls: Mutex<HashMap<String, Arc<ControlList>>>,
 }
 
 impl Table {
@@ -33,6 +37,7 @@ impl Table {
             capacity,
             secret: [random.hash_one(0), random.hash_one(1)],
             clock,
+            controls: Mutex::default(),
         }
     }
 
@@ -67,6 +72,7 @@ impl Table {
     }
 
     pub(super) fn sweep(&self) {
+        self.controls.lock().values().for_each(|list| list.sweep(self.now()));
         for shard in &self.shards {
             let mut shard = shard.lock();
             self.len.fetch_sub(shard.sweep(self.now()), Ordering::Relaxed);

@@ -56,6 +56,11 @@ impl State {
         timed.map(Counter::expires_at).max().map(Timestamp)
     }
 
+    /// When the subject's latest ban began and ends, if one is kept. It may be over.
+    pub fn ban(&self) -> Option<std::ops::Range<Timestamp>> {
+        self.get(BAN).map(|ban| Timestamp(ban.opened)..Timestamp(ban.expires_at()))
+    }
+
     /// Whether every counter has run out, and no place is held.
     #[inline]
     pub(crate) fn has_run_out(&self, now: Timestamp) -> bool {

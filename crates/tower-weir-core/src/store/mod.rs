@@ -18,6 +18,8 @@ pub use outcome::{Outcome, Usage, Verdict};
 pub use place::Place;
 pub use reply::Reply;
 
+use crate::ControlStore;
+
 /// Keeps counters, and changes all that one request touches as one step.
 ///
 /// [`Operation::apply_to`] defines the result. The `testing` feature has the suite that checks a
@@ -65,6 +67,13 @@ pub trait Store: fmt::Debug + Send + Sync + 'static {
         let _ = capability;
         false
     }
+
+    /// The overrides and blocks of a namespace; by default the store keeps none. A store that wraps
+    /// another must pass this on, or its limiter will heed none.
+    fn controls(&self, namespace: &str) -> Option<Arc<dyn ControlStore>> {
+        let _ = namespace;
+        None
+    }
 }
 
 impl<S: Store + ?Sized> Store for Arc<S> {
@@ -78,6 +87,10 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 
     fn supports(&self, capability: Capability) -> bool {
         (**self).supports(capability)
+    }
+
+    fn controls(&self, namespace: &str) -> Option<Arc<dyn ControlStore>> {
+        (**self).controls(namespace)
     }
 }
 

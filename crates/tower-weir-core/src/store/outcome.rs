@@ -89,6 +89,12 @@ impl Verdict {
         Self { fits: false, known: false, ..Self::new(0, is_shadow, None, false) }
     }
 
+    /// This verdict with a ban that lasts at least until then, as for a caller who is blocked.
+    #[must_use]
+    pub fn with_ban(self, until: Timestamp) -> Self {
+        Self { fits: false, banned_until: self.banned_until.max(Some(until.0)), ..self }
+    }
+
     /// Whether this is anything but [`unknown`](Self::unknown).
     #[inline]
     pub fn is_known(&self) -> bool {

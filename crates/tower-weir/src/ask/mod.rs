@@ -6,6 +6,7 @@
 //!
 //! Nothing here knows HTTP.
 
+mod blocked;
 mod unanswered;
 
 use std::time::Duration;
@@ -67,6 +68,10 @@ pub(crate) fn receive(
             None if rule.treatment == Treatment::LookupFailed => StoreAnswer::Failed,
             None if rule.is_counted() && !is_refused_unasked(plan) => StoreAnswer::Failed,
             None => StoreAnswer::NotAsked,
+        };
+        let answer = match rule.block() {
+            Some(block) => blocked::answer(rule, block, answer),
+            None => answer,
         };
         RuleDecision::new(rule.clone(), answer)
     };

@@ -7,11 +7,13 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 use tower_weir_core::Clock;
 
+use crate::control::Control;
 use crate::identity::IdentifiedCaller;
 use crate::plan::RulePlan;
 use crate::{Reason, Refusal, RequestHead};
 
-/// One denial, or several like ones. As JSON it has every field, with `null` for what is absent.
+/// One denial, several like ones, or a change to the [overrides and blocks](crate::control). As JSON
+/// it has every field but an absent `control`, with `null` for what is absent.
 ///
 /// Text that came from the caller is cut to a bounded length and is otherwise as it was sent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,7 +22,7 @@ pub struct AuditEvent {
     /// A UUID.
     pub id: String,
     /// When the first of the denials happened; RFC 3339 in JSON.
-    #[serde(with = "time")]
+    #[serde(with = "crate::time_text")]
     pub time: SystemTime,
     /// The rule's name for its events.
     pub event: String,
@@ -55,30 +57,11 @@ pub struct AuditEvent {
     /// Whether the rule is a shadow, so that it did not in fact refuse.
     pub shadow: bool,
     /// How many denials this stands for. They share rule, reason, subject and `limit_type`; the
-    /// other fields are the first one's.
+    /// other fields are the first one's. It is 0 for a change.
     pub count: u64,
-}
-
-mod time {
-    use std::time::SystemTime;
-
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub(super) fn serialize<S: Serializer>(
-        time: &SystemTime,
-        serializer: S,
-    ) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(&format_args!(
-            "{:.3}",
-            jiff::Timestamp::try_from(*time).unwrap_or_default()
-        ))
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<SystemTime, D::Error> {
-        jiff::Timestamp::deserialize(deserializer)?.try_into().map_err(serde::de::Error::custom)
-    }
+    /// The block that refused the request, or the override or block that was made or ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub control: Option<Box<Control>>,
 }
 
 impl AuditEvent {
@@ -112,9 +95,12 @@ pub(crate) struct Denial<'a> {
     pub(crate) head: Option<RequestHead<'a>>,
 }
 
+/// Rule, reason, subject, `limit_type`, shadow, and whom a block names.
+type Likeness<'a> = (&'a str, Reason, Option<&'a str>, Option<&'a str>, bool, Option<&'a str>);
+
 impl Denial<'_> {
     /// Denials that agree on this may merge.
-    pub(super) fn likeness(&self) -> (&str, Reason, Option<&str>, Option<&str>, bool) {
+    pub(super) fn likeness(&self) -> Likeness<'_> {
         let refusal = self.refusal;
         (
             refusal.rule(),
@@ -122,6 +108,7 @@ impl Denial<'_> {
             refusal.subject(),
             refusal.limit_type(),
             self.plan.rule().shadow,
+            self.plan.block().map(|block| &*block.control.subject),
         )
     }
 
@@ -133,6 +120,7 @@ impl Denial<'_> {
                 event.subject.as_deref(),
                 event.limit_type.as_deref(),
                 event.shadow,
+                event.control.as_ref().map(|control| &*control.subject),
             )
     }
 
@@ -160,6 +148,7 @@ impl Denial<'_> {
             request_id: head.and_then(|head| head.header("x-request-id")).map(|id| cut(id, 256)),
             shadow: plan.rule().shadow,
             count: 1,
+            control: plan.block().map(|block| Box::new((*block.control).clone())),
         }
     }
 }

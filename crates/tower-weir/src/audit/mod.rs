@@ -25,6 +25,7 @@
 
 mod auditor;
 mod awaited;
+mod change;
 mod event;
 mod file;
 mod queued;

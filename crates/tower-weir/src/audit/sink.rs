@@ -82,6 +82,7 @@ impl AuditSink for TracingSink {
                 request_id = event.request_id,
                 shadow = event.shadow,
                 count = event.count,
+                control = event.control.as_ref().map(tracing::field::display),
             );
         }
         Ok(())

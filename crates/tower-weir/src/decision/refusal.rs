@@ -59,9 +59,13 @@ impl Refusal {
         let (mut reason, rule) = (decided.objection()?, decided.rule());
         let exceeded = decided.limits().reduce(LimitStatus::or_tighter).map(|limit| {
             let retry_after = (!limit.is_hopeless()).then(|| limit.reset_seconds());
-            let (limit_type, current, max) = match rule.ban.filter(|_| limit.waits_for_ban()) {
-                Some(ban) => ("ban", ban.after().into(), ban.after().into()),
-                None => {
+            let (limit_type, current, max) = match limit.waits_for_ban() {
+                // A block reads as a ban does, also under a rule that has none.
+                true => {
+                    let denials = rule.ban.map_or(1, |ban| ban.after().into());
+                    ("ban", denials, denials)
+                }
+                false => {
                     (limit.limit_type(), limit.used().saturating_add(limit.cost()), limit.max())
                 }
             };

@@ -2,12 +2,28 @@
 
 use tower_weir_core::{Action, Operation, StoreError, StoreErrorKind};
 
-use super::{Call, CallError, Limiter};
+use super::{Call, CallError, CompiledPolicy, Limiter};
 use crate::Decision;
 use crate::attempt::Attempt;
 use crate::decision::StoreAnswer;
 use crate::matching::Matches;
 use crate::plan::Treatment;
+
+impl CompiledPolicy {
+    /// The rules that a call names, each once.
+    pub(super) fn called(&self, call: &Call<'_>) -> Result<Matches, CallError> {
+        let mut matches = Matches::new();
+        for rule in call.rules() {
+            let found = self
+                .named(rule, call.head.as_ref())
+                .ok_or_else(|| CallError::UnknownRule { rule: rule.to_owned() })?;
+            if !matches.contains(&found) {
+                matches.push(found);
+            }
+        }
+        Ok(matches)
+    }
+}
 
 impl Limiter {
     /// Decides and charges, as the layer does: a denial is audited and measured, and a missing
@@ -125,15 +141,8 @@ impl Limiter {
     }
 
     async fn run(&self, call: &Call<'_>, attempt: Attempt<'_>) -> Result<Decision, CallError> {
-        let (policy, mut matches) = (self.0.policy.get(), Matches::new());
-        for rule in call.rules() {
-            let found = policy
-                .named(rule, call.head.as_ref())
-                .ok_or_else(|| CallError::UnknownRule { rule: rule.to_owned() })?;
-            if !matches.contains(&found) {
-                matches.push(found);
-            }
-        }
+        let policy = self.0.policy.get();
+        let matches = policy.called(call)?;
         let decision = policy.finish(&attempt, &matches, policy.start(&attempt, &matches)).await;
         #[cfg(feature = "axum")]
         let decision = super::handler::with_deferred_response(decision, call.head, &policy.wiring);

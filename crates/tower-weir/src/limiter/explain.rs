@@ -11,6 +11,7 @@ use tower_weir_core::{Action, Algorithm, Limit, Period};
 use super::Limiter;
 use crate::RequestHead;
 use crate::attempt::Attempt;
+use crate::control::Control;
 use crate::identity::address::{self, Source};
 use crate::identity::{Credentials, IdentifiedCaller, Token};
 use crate::matching::Match;
@@ -30,6 +31,8 @@ pub struct Explanation {
     org: Option<String>,
     tier: Option<String>,
     roles: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    block: Option<Control>,
     rules: Vec<Applied>,
     passed_over: Vec<PassedOver>,
 }
@@ -38,7 +41,7 @@ pub struct Explanation {
 struct Applied {
     rule: String,
     pattern: Option<String>,
-    /// `counted`, `unlimited`, `bypassed`, `skipped`, `identity_missing` or `lookup_failed`.
+    /// `counted`, `unlimited`, `bypassed`, `skipped`, `identity_missing`, `lookup_failed` or `blocked`.
     outcome: &'static str,
     why: String,
     key_type: String,
@@ -52,6 +55,8 @@ struct Applied {
     shadow: bool,
     floor: bool,
     lease: bool,
+    #[serde(rename = "override", skip_serializing_if = "Option::is_none")]
+    overridden_by: Option<Control>,
 }
 
 /// A rule whose path fits, or that has none, and that does not apply.
@@ -63,12 +68,13 @@ struct PassedOver {
 
 impl Limiter {
     /// Takes a request through matching, identity and planning as [`layer`](Self::layer) would,
-    /// and stops before the store.
+    /// with the overrides and blocks in force, and reads no counter.
     pub async fn explain<'a>(&self, request: impl Into<RequestHead<'a>>) -> Explanation {
         let (policy, head) = (self.0.policy.get(), request.into());
         let (matches, settings) = (policy.matches(&head, None), &policy.policy.settings);
         let attempt = Attempt::of_request(Action::Peek, head);
         let deadline = Instant::now() + settings.store_timeout * 20;
+        policy.catch_up().await;
         let caller = policy.identifier.identify(&attempt, &matches, deadline).await;
         let plan = policy.planner.plan(&attempt, &matches, &caller);
 
@@ -89,6 +95,7 @@ impl Limiter {
                 (_, Source::UntrustedPeer) => "the peer, which is not a trusted proxy",
             },
             identity: identity_source(policy.identifier.credentials(&attempt), &head, settings),
+            block: plan.iter().find_map(RulePlan::block).map(|block| (*block.control).clone()),
             rules: matches
                 .iter()
                 .zip(&plan)
@@ -136,6 +143,7 @@ impl Applied {
         let is_own =
             |tier: &str| known.is_some_and(|known| known.tiers.iter().any(|own| own == tier));
         let source = match (plan.tier.name.as_deref(), caller.tier()) {
+            _ if plan.overridden_by().is_some_and(|by| !by.shadow) => "an override",
             _ if own_limits => "the caller's own limits",
             (Some(applied), _) if is_own(applied) => "the caller's tier",
             (Some(_), Some(_)) => "the default tier, since the caller's is not listed",
@@ -143,6 +151,8 @@ impl Applied {
             (None, _) => "the rule's `limit`",
         };
         let (outcome, why) = match plan.treatment {
+            _ if plan.block().is_some() => ("blocked", "as under a ban".into()),
+            Treatment::Blocked => ("blocked", "so nothing is counted".into()),
             Treatment::Count | Treatment::CountUntilKnown => {
                 ("counted", format!("against {source}"))
             }
@@ -188,6 +198,7 @@ impl Applied {
             shadow: rule.shadow,
             floor: rule.floor,
             lease: rule.lease,
+            overridden_by: plan.overridden_by().cloned(),
         }
     }
 }
@@ -242,6 +253,7 @@ impl fmt::Display for Explanation {
         if !self.roles.is_empty() {
             writeln!(f, "  roles   {:?}", self.roles)?;
         }
+        self.block.iter().try_for_each(|block| writeln!(f, "block     {block}"))?;
         if self.rules.is_empty() {
             writeln!(f, "\nno rule matches, so the request is not limited")?;
         }
@@ -264,6 +276,7 @@ impl fmt::Display for Explanation {
                 ("limits", &limits),
                 ("cost", &cost),
                 ("waits", &wait),
+                ("because", &rule.overridden_by.as_ref().map(Control::to_string)),
             ] {
                 value.iter().try_for_each(|value| writeln!(f, "  {name:<8}{value}"))?;
             }

@@ -29,7 +29,7 @@ pub(crate) enum Progress {
 
 /// What a decision is waiting for.
 pub(crate) enum Wait {
-    /// A resolver, or the issuer's keys.
+    /// A resolver, the issuer's keys, or after an idle spell the overrides and blocks.
     Lookups,
     Store(IdentifiedCaller, Unanswered, Reply),
     /// Room under a rule with `max_wait`.
@@ -49,6 +49,9 @@ impl CompiledPolicy {
     /// Decides an attempt under the rules that it has matched.
     #[inline]
     pub(crate) fn start(&self, attempt: &Attempt<'_>, matches: &[Match]) -> Progress {
+        if self.has_stale_controls() {
+            return Progress::not_started();
+        }
         match self.identifier.try_identify(attempt, matches) {
             Some(caller) => self.plan_and_ask(attempt, matches, caller, self.store_timeout()),
             None => Progress::not_started(),
@@ -120,6 +123,9 @@ impl CompiledPolicy {
             };
             progress = match *wait {
                 Wait::Lookups => {
+                    if self.has_stale_controls() {
+                        Box::pin(self.catch_up()).await;
+                    }
                     // A slow lookup must leave the store time for the rules that do not need it.
                     let limit = deadline - self.store_timeout() / 4;
                     // Boxed, since every request to Redis pays for the size of this future.

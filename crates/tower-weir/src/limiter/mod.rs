@@ -3,6 +3,7 @@
 mod builder;
 mod call;
 mod compiled;
+mod control;
 mod direct;
 mod explain;
 mod flow;

@@ -56,6 +56,7 @@ impl Limiter {
         let attempt = Attempt { cost: Some(1), ..Attempt::of_request(Action::Peek, head) };
         let (store, timeout) = (&policy.wiring.store, policy.store_timeout());
         let deadline = Instant::now() + timeout;
+        policy.catch_up().await;
         let caller = policy.identifier.identify(&attempt, &[], deadline - timeout / 4).await;
 
         // With these a caller could name someone else's counter, or has none of its own.

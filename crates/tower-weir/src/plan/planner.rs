@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tower_weir_core::{Action, Place};
 
+use super::controls::{Controls, InForce};
 use super::key::{self, KeyReading};
 use super::rule_plan::Particulars;
 use super::tiers::{TierLimits, Tiers};
@@ -20,6 +21,8 @@ pub(crate) struct Planner {
     /// In the policy's order.
     rules: Vec<Tiers>,
     has_bypass: bool,
+    /// `None` if the store keeps no overrides or blocks.
+    pub(crate) controls: Option<Controls>,
 }
 
 impl Planner {
@@ -38,6 +41,7 @@ impl Planner {
             sources: sources.clone(),
             rules: settings.rules.iter().enumerate().map(compile).collect(),
             has_bypass: settings.bypass != Bypass::default(),
+            controls: store.controls(&settings.namespace).map(|it| Controls::new(it, settings)),
         }
     }
 
@@ -53,8 +57,12 @@ impl Planner {
         caller: &IdentifiedCaller,
     ) -> Plan {
         let mut plan = Plan::with_capacity(matches.len());
+        let controls = self.controls.as_ref().and_then(|controls| controls.in_force(&self.rules));
         for found in matches {
-            plan.push(self.plan_rule(attempt, *found, caller));
+            plan.push(self.plan_rule(attempt, *found, caller, controls.as_ref()));
+        }
+        if let Some(controls) = &controls {
+            controls.heed_blocks(&mut plan, attempt, caller);
         }
         plan
     }
@@ -65,13 +73,19 @@ impl Planner {
         attempt: &Attempt<'_>,
         found: Match,
         caller: &IdentifiedCaller,
+        controls: Option<&InForce<'_>>,
     ) -> RulePlan {
         let tiers = &self.rules[found.rule as usize];
-        let (rule, tier) = (&**tiers.rule(), tiers.limits_of(caller.known.as_deref()));
+        let (rule, known) = (&**tiers.rule(), caller.known.as_deref());
         let matched = found.pattern(&self.settings.rules);
         let reader = KeyPartReader { attempt, caller, custom: &self.sources.custom, matched };
         let mut subject = Subject::new();
         let KeyReading { key_type, treatment, is_firm } = key::read(rule, &reader, &mut subject);
+        let (tier, overridden_by) =
+            match controls.and_then(|it| it.limits(rule.position, &subject, known)) {
+                Some((tier, by)) => (tier, (attempt.action == Action::Peek).then_some(by)),
+                None => (tiers.limits_of(known), None),
+            };
 
         let is_bypassed =
             self.has_bypass && bypass::applies(&self.settings.bypass, caller, rule.written.floor);
@@ -94,8 +108,11 @@ impl Planner {
             treatment,
             Treatment::Count | Treatment::CountUntilKnown | Treatment::LookupFailed
         );
-        let particulars =
+        let mut particulars =
             particulars(&tier, caller, is_counted && attempt.action == Action::Charge);
+        if let Some(control) = overridden_by {
+            particulars.get_or_insert_default().overridden_by = Some(control.clone());
+        }
         RulePlan { tier, subject, key_type, cost, treatment, particulars }
     }
 }
@@ -111,5 +128,6 @@ fn particulars(
     let billing_day = known.and_then(|known| known.billing_day);
     let place = (tier.has_places && is_charge).then(Place::new);
     let has_any = time_zone.is_some() || billing_day.is_some() || place.is_some();
-    has_any.then(|| Box::new(Particulars { time_zone, billing_day, place, patience: None }))
+    has_any
+        .then(|| Box::new(Particulars { time_zone, billing_day, place, ..Particulars::default() }))
 }

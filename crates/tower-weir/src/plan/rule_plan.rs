@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
-use tower_weir_core::{Entry, Place, TimeZone};
+use tower_weir_core::{Entry, Place, TimeZone, Timestamp};
 
 use super::{CompiledRule, KeyType, Subject, TierLimits};
+use crate::control::Control;
 use crate::policy::Rule;
 
 /// One [`RulePlan`] for each rule that applies, in the order they were matched.
@@ -35,6 +36,16 @@ pub(crate) struct Particulars {
     pub(super) place: Option<Place>,
     /// How much longer the attempt will wait for room.
     pub(super) patience: Option<Duration>,
+    pub(super) block: Option<Block>,
+    /// Noted only for a peek, so that an overridden request allocates nothing.
+    pub(super) overridden_by: Option<Arc<Control>>,
+}
+
+/// The block that a caller has met, and the store's time then.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Block {
+    pub(crate) control: Arc<Control>,
+    pub(crate) now: Timestamp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +63,8 @@ pub(crate) enum Treatment {
     Skipped(u8),
     Bypassed,
     Unlimited,
+    /// The caller is blocked, so nothing is counted.
+    Blocked,
 }
 
 impl RulePlan {
@@ -64,6 +77,17 @@ impl RulePlan {
     #[inline]
     pub(crate) fn rule(&self) -> &Rule {
         &self.tier.rule.written
+    }
+
+    /// The block that this rule refuses for.
+    #[inline]
+    pub(crate) fn block(&self) -> Option<&Block> {
+        self.particulars.as_ref()?.block.as_ref()
+    }
+
+    /// The override whose limits these are, if the attempt is a peek.
+    pub(crate) fn overridden_by(&self) -> Option<&Control> {
+        self.particulars.as_ref()?.overridden_by.as_deref()
     }
 
     pub(crate) fn key_type_label(&self) -> &str {

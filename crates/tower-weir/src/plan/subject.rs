@@ -42,6 +42,13 @@ impl Subject {
         str::from_utf8(self.as_bytes()).unwrap_or_default()
     }
 
+    /// How a user, client or organisation is spelled as a subject, or as a part of one.
+    pub(crate) fn of_part(part: &KeyPart, name: &str) -> String {
+        let mut subject = Self::new();
+        subject.push_part(part, name.as_bytes(), &IdentifiedCaller::default());
+        subject.as_str().to_owned()
+    }
+
     /// `None` if the key lacked a part.
     pub(crate) fn name(&self) -> Option<&str> {
         Some(self.as_str()).filter(|name| !name.is_empty())

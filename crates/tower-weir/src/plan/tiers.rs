@@ -36,7 +36,7 @@ pub(crate) struct LimitLabel {
 }
 
 impl TierLimits {
-    fn new(rule: &Arc<CompiledRule>, tier: Option<&str>, limits: &[Limit]) -> Arc<Self> {
+    pub(super) fn new(rule: &Arc<CompiledRule>, tier: Option<&str>, limits: &[Limit]) -> Arc<Self> {
         let limits: SmallVec<[_; 2]> =
             limits.iter().map(|limit| rule.written.resolve(*limit)).collect();
         let is_calendar = |limit: &Limit| limit.algorithm() == Algorithm::Calendar;

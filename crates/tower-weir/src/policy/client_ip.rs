@@ -143,7 +143,7 @@ pub(super) fn header_name(name: &str) -> Result<HeaderName, String> {
         .map_err(|_| format!("{name:?} is not a header name; write one like `x-api-key`"))
 }
 
-pub(super) fn network(text: &str) -> Result<IpNet, String> {
+pub(crate) fn network(text: &str) -> Result<IpNet, String> {
     let text = text.trim();
     let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     let network: IpNet = network.map_err(|_| {

@@ -49,7 +49,7 @@ pub use builder::PolicyBuilder;
 pub use bypass::Bypass;
 pub use choices::{BodyFormat, HeaderFamily, OnMissing, OnStoreError, SetupCheck};
 pub use client_ip::ClientIp;
-pub(crate) use client_ip::{AddressHeader, Prefixes, Trust};
+pub(crate) use client_ip::{AddressHeader, Prefixes, Trust, network};
 pub use edge::{Edge, EdgePattern, EdgeRule};
 pub use error::PolicyError;
 pub(crate) use error::{Origin, Problem};

@@ -16,7 +16,8 @@ use crate::{Decision, LimitStatus, Reason, Refusal};
 #[derive(Default)]
 pub(super) struct RuleMeter {
     of_rule: OnceLock<Box<RuleSeries>>,
-    of_key_type: [OnceLock<Box<KeyTypeSeries>>; 3],
+    /// As it is enforced and as a shadow, since an override can make it either for some callers.
+    of_key_type: [[OnceLock<Box<KeyTypeSeries>>; 3]; 2],
     /// The second in which the units left were last sampled.
     sampled_at: AtomicU64,
 }
@@ -76,12 +77,13 @@ impl RuleMeter {
 
     #[inline]
     fn of_key_type(&self, decided: &RuleDecision) -> &KeyTypeSeries {
-        self.of_key_type[decided.plan.key_type as usize].get_or_init(|| {
-            let (rule, key_type) = (decided.rule(), decided.plan.key_type_label());
-            let series = KeyTypeSeries::new(&rule.name, rule.shadow, key_type);
-            series.keep_alive();
-            Box::new(series)
-        })
+        self.of_key_type[usize::from(decided.rule().shadow)][decided.plan.key_type as usize]
+            .get_or_init(|| {
+                let (rule, key_type) = (decided.rule(), decided.plan.key_type_label());
+                let series = KeyTypeSeries::new(&rule.name, rule.shadow, key_type);
+                series.keep_alive();
+                Box::new(series)
+            })
     }
 
     #[cold]
@@ -91,7 +93,11 @@ impl RuleMeter {
             series.remaining.set(left as f64);
         }
         series.keep_alive();
-        self.of_key_type.iter().filter_map(OnceLock::get).for_each(|series| series.keep_alive());
+        self.of_key_type
+            .iter()
+            .flatten()
+            .filter_map(OnceLock::get)
+            .for_each(|series| series.keep_alive());
         metrics::keep_alive(listeners.policy_is_stale.load(Relaxed));
     }
 }

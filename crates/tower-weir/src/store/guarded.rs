@@ -2,9 +2,11 @@
 
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
 use tower_weir_core::{
-    Clock, Health, MemoryStore, Operation, Outcome, Reply, Store, StoreError, StoreErrorKind,
+    Clock, ControlStore, Health, MemoryStore, Operation, Outcome, Reply, Store, StoreError,
+    StoreErrorKind,
 };
 
 use super::lease::LeasingStore;
@@ -17,12 +19,28 @@ pub(crate) struct GuardedStore {
     local: OnceLock<MemoryStore>,
     pub(crate) clock: Arc<dyn Clock>,
     error_log: Occasional,
+    /// Those of the latest namespace, so that a reload during an outage does not forget them.
+    controls: Mutex<Option<(String, Arc<dyn ControlStore>)>>,
 }
 
 impl GuardedStore {
     pub(crate) fn new(shared: Box<dyn Store>, clock: Arc<dyn Clock>) -> Self {
-        let shared = LeasingStore::new(shared, clock.clone());
-        Self { shared, local: OnceLock::new(), clock, error_log: Occasional::default() }
+        Self {
+            shared: LeasingStore::new(shared, clock.clone()),
+            local: OnceLock::new(),
+            clock,
+            error_log: Occasional::default(),
+            controls: Mutex::default(),
+        }
+    }
+
+    /// The overrides and blocks of a namespace, if the store keeps any.
+    pub(crate) fn controls(&self, namespace: &str) -> Option<Arc<dyn ControlStore>> {
+        let mut kept = self.controls.lock();
+        if kept.as_ref().is_none_or(|(known, _)| known != namespace) {
+            *kept = Some((namespace.to_owned(), self.shared.controls(namespace)?));
+        }
+        kept.as_ref().map(|(_, controls)| controls.clone())
     }
 
     /// The counters that this process keeps alone while the shared store fails.

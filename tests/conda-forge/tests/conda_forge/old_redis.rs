@@ -2,9 +2,24 @@
 
 use std::time::Duration;
 
+use tower_weir::control::{Change, Target};
 use tower_weir::store::Health;
 use tower_weir::{Call, Limiter, Policy, RedisStore};
 use weir_tests::{Logs, Port, Redis, eventually_async};
+
+#[tokio::test]
+async fn a_block_is_made_and_heeded() {
+    let redis = Redis::start_from_conda("redis-6.2");
+    let limiter = async || {
+        let policy = Policy::from_yaml("store_timeout: 20s\nrules: [{name: r, limit: 9/hour}]");
+        let store = RedisStore::connect(redis.url()).await.unwrap();
+        Limiter::builder(policy.unwrap()).store(store).without_audit().build().unwrap()
+    };
+    let block = Change::block(Target::user("a"), Duration::from_secs(600));
+    limiter().await.control(block).await.unwrap();
+    let decision = limiter().await.check(&Call::new("r").with_subject("user:a")).await.unwrap();
+    assert_eq!(decision.refusal().and_then(|refusal| refusal.limit_type()), Some("ban"));
+}
 
 #[tokio::test]
 async fn each_refusal_to_work_is_one_outage_that_names_the_cause() {

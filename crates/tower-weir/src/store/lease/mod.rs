@@ -21,7 +21,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use lessee::Lessee;
-use tower_weir_core::{Action, Capability, Clock, Health, Operation, Reply, Scope, Store};
+use tower_weir_core::{
+    Action, Capability, Clock, ControlStore, Health, Operation, Reply, Scope, Store,
+};
 
 pub(crate) struct LeasingStore {
     store: Arc<dyn Store>,
@@ -82,6 +84,10 @@ impl Store for LeasingStore {
 
     fn supports(&self, capability: Capability) -> bool {
         self.store.supports(capability)
+    }
+
+    fn controls(&self, namespace: &str) -> Option<Arc<dyn ControlStore>> {
+        self.store.controls(namespace)
     }
 }
 

@@ -1,0 +1,111 @@
+//! What a change did, and the command that undoes it.
+
+use serde::Serialize;
+use tower_weir::control::{Changed, Control};
+use tower_weir::store::{Clock, SystemClock, Timestamp};
+
+#[derive(Serialize)]
+pub(super) struct Receipt {
+    #[serde(flatten)]
+    changed: Changed,
+    /// `None` if nothing was changed.
+    undo: Option<String>,
+    /// What else is in force for the same subject.
+    others: Vec<Control>,
+    #[serde(skip)]
+    rule: Option<String>,
+}
+
+impl Receipt {
+    /// `place` is the arguments that name the policy and the Redis.
+    pub(super) fn new(
+        changed: Changed,
+        rule: Option<&str>,
+        in_force: &[Control],
+        place: &str,
+    ) -> Self {
+        let undo = match (&changed.ended, &changed.made) {
+            (Some(ended), made) => {
+                let now = made.as_ref().map_or_else(|| SystemClock.now(), |made| made.since.into());
+                Some(making(ended, now, place))
+            }
+            (None, Some(made)) => Some(format!("weir lift {place} {}", naming(made))),
+            (None, None) => None,
+        };
+        let is_other =
+            |it: &&Control| it.subject == changed.subject && Some(*it) != changed.made.as_ref();
+        let others = in_force.iter().filter(is_other).cloned().collect();
+        Self { changed, undo, others, rule: rule.map(str::to_owned) }
+    }
+
+    pub(super) fn for_people(&self) -> String {
+        let subject = self.changed.subject.escape_debug();
+        let mut text = match (&self.changed.made, &self.changed.ended, &self.rule) {
+            (Some(made), None, _) => format!("Now {made}.\n"),
+            (Some(made), Some(ended), _) => format!("Now {made}.\nIt replaces: {ended}.\n"),
+            (None, Some(ended), _) => format!("Lifted: {ended}.\n"),
+            (None, None, Some(rule)) => {
+                format!(
+                    "Nothing was lifted: {subject} has no override under rule {rule}. See `weir list`.\n"
+                )
+            }
+            (None, None, None) => format!(
+                "Nothing was lifted: there is no block of exactly {subject}. See `weir list`; an \
+                 override needs --rule, and a ban `weir reset`.\n"
+            ),
+        };
+        self.others.iter().for_each(|other| text += &format!("Also in force: {other}.\n"));
+        if let Some(undo) = &self.undo {
+            text += &format!("Every process heeds this within 2 seconds. To undo it:\n  {undo}\n");
+        }
+        text
+    }
+}
+
+/// The command that makes this again, to end when it would have.
+fn making(control: &Control, now: Timestamp, place: &str) -> String {
+    let verb = if control.rule.is_some() { "override" } else { "block" };
+    let mut command = format!("weir {verb} {place} {}", naming(control));
+    for limit in &control.limits {
+        command += &option("limit", &limit.to_string());
+    }
+    match control.limits[..] {
+        [] if control.shadow => command += " --shadow",
+        [] if control.rule.is_some() => command += " --limit unlimited",
+        [only] if only.capacity() != only.amount() => {
+            command += &format!(" --burst {}", only.capacity())
+        }
+        _ => {}
+    }
+    command += &format!(" --for {}s", Timestamp::from(control.until).since(now).as_secs().max(1));
+    command + &control.reason.as_deref().map_or(String::new(), |reason| option("reason", reason))
+}
+
+/// The arguments that name its rule and subject.
+fn naming(control: &Control) -> String {
+    let rule = control.rule.as_deref().map_or(String::new(), |rule| option("rule", rule));
+    // An override's subject is escaped, and a block's is not.
+    let is_verbatim = control.rule.is_none() || !control.subject.contains(['%', '#', '|']);
+    let target = match control.subject.split_once(':').filter(|_| is_verbatim) {
+        Some((kind @ ("user" | "client" | "org" | "ip"), name)) => option(kind, name),
+        _ if control.subject == "everyone" => " --everyone".into(),
+        _ => option("subject", &control.subject),
+    };
+    (rule + &target).trim_start().to_owned()
+}
+
+fn option(name: &str, value: &str) -> String {
+    format!(" --{name}{}{}", if value.starts_with('-') { '=' } else { ' ' }, quoted(value))
+}
+
+/// As one word of a shell's command, on one line.
+pub(super) fn quoted(text: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-./:@+".contains(c);
+    if !text.is_empty() && text.chars().all(is_plain) {
+        text.to_owned()
+    } else if text.contains(char::is_control) {
+        format!("$'{}'", text.as_bytes().escape_ascii())
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}

@@ -1,0 +1,136 @@
+//! From whom an operator names to the subject that an override or block is kept under.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use percent_encoding::percent_decode_str;
+
+use crate::control::{EVERYONE, Named, Target};
+use crate::plan::Subject;
+use crate::policy::{KeyPart, OnMissing, Policy, Prefixes, Rule, network};
+
+const LONGEST_NAME: usize = 1_024;
+/// A network wider than these is a slip, or a part of a block of everyone.
+const WIDEST: Prefixes = Prefixes { v4: 8, v6: 16 };
+
+/// A name stands as it is, since it is compared with the caller's and is no part of a key.
+pub(super) fn of_block(target: &Target, policy: &Policy) -> Result<String, String> {
+    let named = |kind, name: &str| Ok(format!("{kind}:{}", plausible(name)?));
+    match &target.0 {
+        Named::User(name) => named("user", name),
+        Named::Client(name) => named("client", name),
+        Named::Org(name) => named("org", name),
+        Named::Ip(text) => blocked_network(text, policy.settings.client_ip.prefixes),
+        Named::Subject(subject) => {
+            match subject.split_once(':').filter(|_| !subject.contains(['|', '#'])) {
+                Some(("ip", text)) => blocked_network(text, policy.settings.client_ip.prefixes),
+                Some((kind @ ("user" | "client" | "org"), name)) => {
+                    named(kind, &percent_decode_str(name).decode_utf8_lossy())
+                }
+                _ => Err(format!(
+                    "{subject:?} is not one user, client, organisation or address, which a block \
+                 needs; name one, or override the subject's rule with 0/minute"
+                )),
+            }
+        }
+        Named::Everyone => Err("everyone cannot be blocked; to close one rule, override it with \
+                                0/minute for everyone"
+            .into()),
+    }
+}
+
+/// For an override whose rule is gone, so that its key is not known.
+pub(super) fn of_block_or_subject(target: &Target, policy: &Policy) -> Result<String, String> {
+    match &target.0 {
+        Named::Subject(subject) => Ok(subject.clone()),
+        Named::Everyone => Ok(EVERYONE.into()),
+        _ => of_block(target, policy),
+    }
+}
+
+/// The rule's subject, or under a key of several parts the one part that the target gives.
+pub(super) fn of_override(target: &Target, rule: &Rule, policy: &Policy) -> Result<String, String> {
+    let shared = policy.settings.client_ip.prefixes;
+    let prefixes = Prefixes {
+        v4: rule.ipv4_prefix.unwrap_or(shared.v4),
+        v6: rule.ipv6_prefix.unwrap_or(shared.v6),
+    };
+    let of = |part, name| plausible(name).map(|name| Subject::of_part(&part, name));
+    let subject = match &target.0 {
+        Named::Everyone => return Ok(EVERYONE.into()),
+        Named::Subject(subject) if subject == EVERYONE => return Ok(EVERYONE.into()),
+        Named::Subject(subject) => plausible(subject)?.to_owned(),
+        Named::User(name) => of(KeyPart::User, name)?,
+        Named::Client(name) => of(KeyPart::Client, name)?,
+        Named::Org(name) => of(KeyPart::Org, name)?,
+        Named::Ip(text) => {
+            let given = network(text)?;
+            let counted = counted_with(given.addr(), prefixes);
+            if given.prefix_len() < counted.prefix_len() {
+                return Err(format!(
+                    "rule {} has many counters in {given}, and an override is for one; give an address",
+                    rule.name
+                ));
+            }
+            spelled(counted)
+        }
+    };
+    let parts = Vec::from_iter(subject.split('|'));
+    let fits = match parts[..] {
+        [only] => rule.key.iter().any(|part| comes_to(only, part, rule)),
+        _ => {
+            parts.len() == rule.key.len()
+                && parts.iter().zip(&rule.key).all(|(text, part)| comes_to(text, part, rule))
+        }
+    };
+    if fits {
+        return Ok(subject);
+    }
+    let key = Vec::from_iter(rule.key.iter().map(KeyPart::to_string)).join(" + ");
+    Err(format!(
+        "rule {} counts by {key}, so it has no subject {subject:?}; name one of its own, or everyone",
+        rule.name
+    ))
+}
+
+/// Whether this part of the rule's key can be spelled as `text` is.
+fn comes_to(text: &str, part: &KeyPart, rule: &Rule) -> bool {
+    match (text.split_once(':'), part) {
+        (_, KeyPart::Global) => text == "global",
+        (None | Some((_, "")), _) => false,
+        (Some(("user" | "client" | "ip", _)), KeyPart::Actor) => true,
+        (Some(("ip", _)), _) if rule.on_missing == OnMissing::Ip => true,
+        (Some((kind, _)), _) => kind == part.kind(),
+    }
+}
+
+fn plausible(name: &str) -> Result<&str, String> {
+    match name.len() {
+        1..=LONGEST_NAME => Ok(name),
+        _ => Err(format!("a name must have from 1 to {LONGEST_NAME} bytes")),
+    }
+}
+
+fn blocked_network(text: &str, prefixes: Prefixes) -> Result<String, String> {
+    let given = network(text)?;
+    let network = if text.contains('/') { given } else { counted_with(given.addr(), prefixes) };
+    let widest = counted_with(network.addr(), WIDEST).prefix_len();
+    if network.prefix_len() < widest {
+        let whom = if network.prefix_len() == 0 { "everyone" } else { "much of the internet" };
+        return Err(format!("{network} would block {whom}; give a /{widest} or a smaller network"));
+    }
+    Ok(spelled(network))
+}
+
+fn counted_with(address: IpAddr, Prefixes { v4, v6 }: Prefixes) -> IpNet {
+    let network = IpNet::new(address, if address.is_ipv4() { v4 } else { v6 });
+    network.unwrap_or(address.into()).trunc()
+}
+
+/// As a subject has it: one address goes without its prefix.
+fn spelled(network: IpNet) -> String {
+    match network.prefix_len() == network.max_prefix_len() {
+        true => format!("ip:{}", network.addr()),
+        false => format!("ip:{network}"),
+    }
+}

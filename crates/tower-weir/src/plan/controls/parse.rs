@@ -1,0 +1,103 @@
+//! From a stored record to what it does under one policy.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use tower_weir_core::{ControlRecord, Limit, Timestamp};
+
+use super::networks::BlockedNetwork;
+use super::variants::Variants;
+use crate::Caller;
+use crate::control::Control;
+use crate::plan::tiers::{TierLimits, Tiers};
+
+/// The kinds of subject that a block names by text.
+pub(super) const NAMED_KINDS: [&str; 3] = ["user", "client", "org"];
+
+pub(super) enum Parsed {
+    Override { position: usize, subject: Arc<[u8]>, of_subject: Override },
+    Name { kind: usize, name: Arc<str>, control: Arc<Control> },
+    Network(Arc<BlockedNetwork>),
+}
+
+#[derive(Clone)]
+pub(super) struct Override {
+    pub(super) control: Arc<Control>,
+    pub(super) until: Timestamp,
+    effect: Effect,
+}
+
+#[derive(Clone)]
+enum Effect {
+    Limits(Arc<TierLimits>),
+    Shadow(Arc<Tiers>),
+}
+
+impl Override {
+    pub(super) fn limits_of(&self, caller: Option<&Caller>) -> Arc<TierLimits> {
+        match &self.effect {
+            Effect::Limits(limits) => limits.clone(),
+            Effect::Shadow(tiers) => tiers.limits_of(caller),
+        }
+    }
+}
+
+pub(super) struct Parser<'a> {
+    rules: &'a [Tiers],
+    variants: &'a Variants,
+    /// So that like overrides share their limits.
+    limits: HashMap<(usize, Vec<Limit>), Arc<TierLimits>>,
+}
+
+impl<'a> Parser<'a> {
+    pub(super) fn new(rules: &'a [Tiers], variants: &'a Variants) -> Self {
+        Self { rules, variants, limits: HashMap::default() }
+    }
+
+    /// Warns of each record that cannot be heeded, unless its text was on the page before.
+    pub(super) fn page(&mut self, page: &[ControlRecord], known: &HashSet<&str>) -> Arc<[Parsed]> {
+        let parse = |record: &ControlRecord| {
+            let parsed = self.record(record);
+            if parsed.is_none() && !known.contains(record.text()) {
+                tracing::warn!(
+                    name = record.id(),
+                    "an override or block is not heeded: the policy lacks its rule, or it is \
+                     damaged or from a later release; lift it, or deploy what it was made for"
+                );
+            }
+            parsed
+        };
+        page.iter().filter_map(parse).collect()
+    }
+
+    fn record(&mut self, record: &ControlRecord) -> Option<Parsed> {
+        let control = Arc::new(Control::from_record(record)?);
+        let Some(name) = &control.rule else {
+            return Some(match control.subject.split_once(':')? {
+                ("ip", text) => {
+                    let network = crate::policy::network(text).ok()?;
+                    Parsed::Network(Arc::new(BlockedNetwork { network, control }))
+                }
+                (kind, name) => {
+                    let kind = NAMED_KINDS.iter().position(|known| *known == kind)?;
+                    Parsed::Name { kind, name: name.into(), control }
+                }
+            });
+        };
+        let mut rules = self.rules.iter().map(Tiers::rule);
+        let rule = rules.find(|rule| rule.written.name.eq_ignore_ascii_case(name))?;
+        let effect = if control.shadow {
+            Effect::Shadow(self.variants.shadow(rule))
+        } else {
+            let shared = self.limits.entry((rule.position, control.limits.clone()));
+            Effect::Limits(
+                shared.or_insert_with(|| TierLimits::new(rule, None, &control.limits)).clone(),
+            )
+        };
+        Some(Parsed::Override {
+            position: rule.position,
+            subject: control.subject.as_bytes().into(),
+            of_subject: Override { until: record.until(), effect, control },
+        })
+    }
+}
