@@ -14,7 +14,7 @@ use std::sync::{Arc, Once};
 use claims::ClaimsCheck;
 use parking_lot::Mutex;
 use proxy::ProxyCheck;
-use tower_weir_core::Capability;
+use tower_weir_core::{Capability, Store};
 
 use crate::attempt::Attempt;
 use crate::decision::{RuleDecision, StoreAnswer};
