@@ -7,7 +7,9 @@ mod sections;
 
 use std::process::ExitCode;
 
-use sections::{comparison, control, identity, leases, memory, places, redis, scale, server};
+use sections::{
+    comparison, control, identity, leases, memory, places, redis, scale, server, throughput,
+};
 use weir_bench::workload::WORKLOADS;
 
 const SECTIONS: [(&str, fn()); 17] = [
@@ -18,13 +20,13 @@ const SECTIONS: [(&str, fn()); 17] = [
     ("tokens", identity::repeated_token),
     ("scale", scale::tenfold),
     ("control", control::many_in_force),
-    ("redis", redis::many_subjects),
+    ("redis", throughput::one_server),
     ("hot", redis::hot_subject),
     ("leased", redis::leased_subject),
     ("latency", redis::one_caller),
     ("flood", redis::flood),
     ("algorithms", redis::algorithms),
-    ("cluster", redis::cluster),
+    ("cluster", throughput::cluster),
     ("places", places::open_streams),
     ("server", server::under_wrk),
     // Last, since Tokio reads the time more slowly once a clock has been paused.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use http::HeaderValue;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use tower::ServiceExt;
@@ -31,6 +32,8 @@ pub struct Load<'a> {
     pub servers: &'a [&'a Redis],
     pub callers: usize,
     pub subjects: u32,
+    /// Each subject's `Authorization` header, or none at all.
+    pub tokens: &'static [HeaderValue],
     pub length: Duration,
     /// What every response must have.
     pub status: u16,
@@ -48,7 +51,7 @@ pub struct Run {
 impl Load<'_> {
     pub fn run(&self, service: &(impl Contender + 'static)) -> Run {
         let (before, started) = (totals(self.servers), Instant::now());
-        let Self { subjects, length, status, .. } = *self;
+        let Self { subjects, tokens, length, status, .. } = *self;
         let sent = Arc::new(AtomicU32::new(0));
         self.runtime.block_on(async {
             let mut callers = JoinSet::new();
@@ -57,8 +60,11 @@ impl Load<'_> {
                 callers.spawn(async move {
                     while started.elapsed() < length {
                         let subject = sent.fetch_add(1, Relaxed) % subjects;
-                        let Ok(response) =
-                            service.clone().oneshot(request("/search", subject)).await;
+                        let mut request = request("/search", subject);
+                        if let Some(token) = tokens.get(subject as usize) {
+                            request.headers_mut().insert("authorization", token.clone());
+                        }
+                        let Ok(response) = service.clone().oneshot(request).await;
                         assert_eq!(response.status(), status);
                         // A server's socket would make the task yield now and then.
                         tokio::task::coop::consume_budget().await;

@@ -9,3 +9,4 @@ pub mod places;
 pub mod redis;
 pub mod scale;
 pub mod server;
+pub mod throughput;

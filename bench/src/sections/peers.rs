@@ -31,8 +31,9 @@ pub async fn connect(url: &str, connections: usize) -> Pool {
     pool
 }
 
-fn key<B>(prefix: &str, request: &Request<B>) -> String {
-    [prefix, request.headers()["x-forwarded-for"].to_str().expect("text")].concat()
+fn key<B>(prefix: &str, request: &Request<B>, suffix: &str) -> String {
+    let address = request.headers()["x-forwarded-for"].to_str().expect("text");
+    [prefix, address, suffix].concat()
 }
 
 fn respond(admitted: bool) -> Result<Response<Body>, Infallible> {
@@ -48,7 +49,7 @@ impl KeyResolver for ByAddress {
     type ErrorBody = Body;
 
     fn key<T>(&self, request: &Request<T>) -> Result<Option<Key>, Response<Body>> {
-        Ok(Some(key(self.0, request).into()))
+        Ok(Some(key(self.0, request, "").into()))
     }
 }
 
@@ -61,32 +62,15 @@ pub fn tower_rate_limit_fred(pool: &Pool) -> impl Contender + use<> {
     layer("peer:m:", 1_000).layer(layer("peer:d:", 86_400).layer(Bare))
 }
 
-/// One pipeline of four commands. It is not all or nothing.
-pub fn incr_and_expire(pool: &Pool) -> impl Contender + use<> {
-    let pool = pool.clone();
-    service_fn(move |request: Request<Body>| {
-        let pipeline = pool.next().pipeline();
-        async move {
-            for (key, seconds) in
-                [(key("incr:m:", &request), 60), (key("incr:d:", &request), 86_400)]
-            {
-                let () = pipeline.incr(&key).await.expect("a queued command");
-                let () = pipeline.expire(key, seconds, None).await.expect("a queued command");
-            }
-            let (minute, _, day, _): (i64, i64, i64, i64) = pipeline.all().await.expect("a reply");
-            respond(minute.max(day) <= LIMIT)
-        }
-    })
-}
-
 pub async fn plain_script(pool: &Pool) -> impl Contender + use<> {
     let sha: fred::bytes_utils::Str =
-        pool.next().script_load(SCRIPT).await.expect("a loaded script");
+        pool.next().script_load_cluster(SCRIPT).await.expect("a loaded script");
     let pool = pool.clone();
     service_fn(move |request: Request<Body>| {
         let (client, sha) = (pool.next().clone(), sha.clone());
         async move {
-            let keys = vec![key("script:m:", &request), key("script:d:", &request)];
+            // The braces keep both keys on one shard of a Cluster.
+            let keys = vec![key("script:{", &request, "}:m"), key("script:{", &request, "}:d")];
             respond(
                 client
                     .evalsha::<i64, _, _, _>(sha, keys, vec![LIMIT, 60, 86_400])

@@ -7,12 +7,12 @@ use tokio::runtime::Runtime;
 use tower_weir::RedisStore;
 use weir_bench::report::{Samples, interleave, row};
 use weir_bench::services::{Contender, SUBJECTS, limiter, one_rule, weir};
-use weir_tests::{Cluster, Redis};
+use weir_tests::Redis;
 
-use super::load::{Load, Run, bytes, cpu, rate, runtime, two_thread_runtime};
+use super::load::{Load, Run, cpu, rate, runtime, two_thread_runtime};
 use super::peers;
 
-const ROUNDS: usize = 9;
+pub const ROUNDS: usize = 9;
 pub const TWO_LIMITS: &str = "1000000000/minute, 1000000000/day";
 
 fn ours(runtime: &Runtime, url: &str, headers: &str, limits: &str) -> impl Contender + use<> {
@@ -20,79 +20,30 @@ fn ours(runtime: &Runtime, url: &str, headers: &str, limits: &str) -> impl Conte
     weir(limiter(&format!("store_timeout: 5s\n{}", one_rule(headers, limits))).store(store))
 }
 
-fn usual<'a>(runtime: &'a Runtime, servers: &'a [&'a Redis]) -> Load<'a> {
+pub fn usual<'a>(runtime: &'a Runtime, servers: &'a [&'a Redis]) -> Load<'a> {
     Load {
         runtime,
         servers,
         callers: 256,
         subjects: SUBJECTS,
+        tokens: &[],
         length: Duration::from_millis(600),
         status: 200,
     }
 }
 
 /// Of a peer's configurations, the one that was faster.
-fn best(a: Vec<Run>, b: Vec<Run>) -> Vec<Run> {
+pub fn best(a: Vec<Run>, b: Vec<Run>) -> Vec<Run> {
     if rate(&a).median() >= rate(&b).median() { a } else { b }
 }
 
-fn compare(work: &str, ours: &[Run], peer: &str, theirs: &[Run]) {
+pub fn compare(work: &str, ours: &[Run], peer: &str, theirs: &[Run]) {
     let detail = format!(
         "{:.0}k a second against {:.0}k",
         rate(ours).median() / 1e3,
         rate(theirs).median() / 1e3
     );
     row(work, &rate(ours).over(&rate(theirs)), &format!("x {peer}"), detail);
-}
-
-pub fn many_subjects() {
-    let (runtime, redis) = (runtime(), Redis::start());
-    let servers = [&redis];
-    let load = usual(&runtime, &servers);
-    let pools =
-        [1, 4].map(|connections| runtime.block_on(peers::connect(redis.url(), connections)));
-    let [peer_1, peer_4] = pools.each_ref().map(peers::tower_rate_limit_fred);
-    let [incr_1, incr_4] = pools.each_ref().map(peers::incr_and_expire);
-    let [script_1, script_4] =
-        pools.each_ref().map(|pool| runtime.block_on(peers::plain_script(pool)));
-    let [plain, both] =
-        ["", "ietf, legacy"].map(|headers| ours(&runtime, redis.url(), headers, TWO_LIMITS));
-    let [plain, both, peer_1, peer_4, incr_1, incr_4, script_1, script_4] = interleave(
-        ROUNDS,
-        [
-            &mut || load.run(&plain),
-            &mut || load.run(&both),
-            &mut || load.run(&peer_1),
-            &mut || load.run(&peer_4),
-            &mut || load.run(&incr_1),
-            &mut || load.run(&incr_4),
-            &mut || load.run(&script_1),
-            &mut || load.run(&script_4),
-        ],
-    );
-    let (peer, incr, script) =
-        (best(peer_1, peer_4), best(incr_1, incr_4), best(script_1, script_4));
-    compare(
-        "Redis, 256 callers, 10,000 subjects, two limits",
-        &plain,
-        "tower-rate-limit-fred",
-        &peer,
-    );
-    compare("The same", &plain, "INCR plus EXPIRE", &incr);
-    compare("The same", &plain, "one script per request", &script);
-    compare("The same with both header families", &both, "tower-rate-limit-fred", &peer);
-    for (work, unit, of) in [
-        ("Redis CPU per decision", "µs", cpu as fn(&[Run]) -> Samples),
-        ("Bytes to and from Redis per decision", "", bytes),
-    ] {
-        let [peer, incr, script] = [&peer, &incr, &script].map(|runs| of(runs).median());
-        row(
-            work,
-            &of(&plain),
-            unit,
-            format_args!("tower-rate-limit-fred {peer:.1}, INCR {incr:.1}, script {script:.1}"),
-        );
-    }
 }
 
 pub fn hot_subject() {
@@ -242,24 +193,4 @@ pub fn algorithms() {
             detail,
         );
     }
-}
-
-pub fn cluster() {
-    let (runtime, cluster, redis) = (runtime(), Cluster::start(), Redis::start());
-    let (shards, single) = (cluster.primaries(), [&redis]);
-    let [sharded, alone] =
-        [cluster.url(), redis.url()].map(|url| ours(&runtime, url, "", TWO_LIMITS));
-    let [sharded, alone] = interleave(
-        ROUNDS,
-        [&mut || usual(&runtime, &shards).run(&sharded), &mut || {
-            usual(&runtime, &single).run(&alone)
-        }],
-    );
-    compare("Cluster of three on the same two cores", &sharded, "one server", &alone);
-    row(
-        "Redis CPU per decision on Cluster",
-        &cpu(&sharded),
-        "µs",
-        format_args!("{:.0} bytes", bytes(&sharded).median()),
-    );
 }

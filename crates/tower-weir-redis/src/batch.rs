@@ -1,51 +1,15 @@
 //! Many requests as one script call, and its reply as their outcomes.
 
-use std::sync::LazyLock;
-
 use bytes::{Buf, Bytes};
 use foldhash::{HashMap, HashMapExt};
 use tower_weir_core::{Outcome, Timestamp};
 
 use crate::claim::Source;
-use crate::connection::Script;
 use crate::failure::Failure;
 use crate::frame::{self, Frame};
 use crate::replay::{read_state, replay, replay_with_places};
 use crate::request::{Part, Plan, Request};
-use crate::wire::{Times, Wire};
-
-/// The script, with these pieces before its general way, as the end of that, and after it.
-macro_rules! script {
-    ($before:expr, $ending:expr, $after:expr) => {
-        Script::new(concat!(
-            // With this line Redis refuses the whole script when it is full or read-only.
-            "#!lua\n",
-            include_str!("lua/start.lua"),
-            include_str!("lua/windows.lua"),
-            include_str!("lua/lone.lua"),
-            $before,
-            // Lua makes every function anew at each call, so these are made only when one is needed.
-            "local function load_general()\n",
-            include_str!("lua/counter.lua"),
-            include_str!("lua/state.lua"),
-            include_str!("lua/general.lua"),
-            $ending,
-            "end\n",
-            $after,
-            include_str!("lua/batch.lua"),
-        ))
-    };
-}
-
-pub(crate) static SCRIPT: LazyLock<Script> =
-    LazyLock::new(|| script!("", "return carry_out\n", ""));
-static SCRIPT_WITH_PLACES: LazyLock<Script> = LazyLock::new(|| {
-    script!(
-        include_str!("lua/lease.lua"),
-        include_str!("lua/places.lua"),
-        include_str!("lua/renewals.lua")
-    )
-});
+use crate::wire::{Times, Wire, Written};
 
 pub(crate) struct Batch<'a> {
     requests: Vec<&'a Request>,
@@ -69,7 +33,9 @@ impl<'a> Batch<'a> {
     pub(crate) fn new(requests: Vec<&'a Request>, times: Times) -> Self {
         match requests.split_first() {
             Some((first, rest))
-                if first.is_short_charge() && rest.iter().all(|next| next == first) =>
+                if first.parts.len() == 1
+                    && !first.meets_places()
+                    && rest.iter().all(|next| next == first) =>
             {
                 Self::lone(requests, times)
             }
@@ -77,13 +43,13 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Like charges to one key, for `lua/lone.lua`.
+    /// Like requests with one key, as most calls on a Cluster are. They need no maps.
     fn lone(requests: Vec<&'a Request>, times: Times) -> Self {
         let (first, count) = (requests[0], requests.len());
-        let mut wire = Wire::new(times, count as u16, 1);
+        let mut wire = Wire::new(times, 1);
         let plan = wire.plan(&first.parts[0].plan);
         wire.operation(first, count, false);
-        wire.entry(0, plan);
+        wire.entry(Some(0), plan);
         Self {
             keys: vec![first.first_key()],
             key_of_part: vec![0; count],
@@ -98,9 +64,9 @@ impl<'a> Batch<'a> {
         let mut keys = Vec::with_capacity(requests.len());
         let mut key_of_part = Vec::with_capacity(requests.len());
         let mut known_keys: HashMap<&[u8], usize> = HashMap::with_capacity(requests.len());
-        let mut known_plans: HashMap<&Plan, u32> = HashMap::new();
-        let mut wire = Wire::new(times, 0, requests.len());
-        let mut last_plan: Option<(&Plan, u32)> = None;
+        let mut known_plans: HashMap<&Plan, Written> = HashMap::new();
+        let mut wire = Wire::new(times, requests.len());
+        let mut last_plan: Option<(&Plan, Written)> = None;
         let mut key_of_claim = Vec::new();
         let mut position_of = |key: &'a [u8]| {
             *known_keys.entry(key).or_insert_with(|| {
@@ -114,18 +80,20 @@ impl<'a> Batch<'a> {
             for part in &request.parts {
                 let key = position_of(&part.key);
                 let plan = match last_plan {
-                    Some((plan, position)) if *plan == part.plan => position,
+                    Some((plan, written)) if *plan == part.plan => written,
                     _ => *known_plans.entry(&part.plan).or_insert_with(|| wire.plan(&part.plan)),
                 };
                 last_plan = Some((&part.plan, plan));
                 key_of_part.push(key);
-                wire.entry(key, plan);
-                if meets_places {
-                    let key =
-                        part.claim.as_ref().and_then(|claim| claim.key()).map(&mut position_of);
-                    key_of_claim.extend(key.filter(|_| !request.is_renewal()));
-                    wire.claim(key, part);
-                }
+                // A call that can have only one key has no counters.
+                let has_counters =
+                    part.claim.as_ref().and_then(|claim| claim.key()) != Some(&part.key);
+                wire.entry(has_counters.then_some(key), plan);
+            }
+            for part in request.parts.iter().filter(|_| meets_places) {
+                let key = part.claim.as_ref().and_then(|claim| claim.key()).map(&mut position_of);
+                key_of_claim.extend(key.filter(|_| !request.is_renewal()));
+                wire.claim(key, part);
             }
             let own = key_of_part.len() - request.parts.len()..key_of_part.len();
             run[1..].iter().for_each(|_| key_of_part.extend_from_within(own.clone()));
@@ -138,40 +106,24 @@ impl<'a> Batch<'a> {
         Self { keys: key.into_iter().collect(), ..Self::new(Vec::new(), Times::default()) }
     }
 
-    pub(crate) fn script(&self) -> &'static Script {
-        let meets_places = self.requests.iter().any(|request| request.meets_places());
-        if meets_places { &SCRIPT_WITH_PLACES } else { &SCRIPT }
-    }
-
     pub(crate) fn read(&self, reply: &Frame) -> Result<Answer, Failure> {
         self.try_read(reply).ok_or_else(Failure::unexpected_reply)
     }
 
     fn try_read(&self, reply: &Frame) -> Option<Answer> {
         let mut place_reports = Vec::new();
-        let (server_time, mut states, denied) = if let Some(lone) = frame::bytes(reply) {
-            let (mut time, found) = lone.split_at_checked(7)?;
-            (
-                time.get_uint_le(7),
-                vec![read_state(Some(found).filter(|found| !found.is_empty()))],
-                &[][..],
-            )
+        let (server_time, mut states, denied) = if let Some([time]) = frame::items(reply) {
+            let server_time = Timestamp::from_micros(frame::number(time)?);
+            return Some(Answer { server_time, outcomes: None });
+        } else if let Some(short) = frame::bytes(reply) {
+            let (mut time, found) = short.split_at_checked(7)?;
+            let state = read_state(Some(found).filter(|found| !found.is_empty()));
+            (time.get_uint_le(7), vec![state], &[][..])
         } else {
-            match frame::items(reply)? {
-                [time] => {
-                    return Some(Answer {
-                        server_time: Timestamp::from_micros(frame::number(time)?),
-                        outcomes: None,
-                    });
-                }
-                [time, found, denied] => {
-                    let found = frame::items(found)?;
-                    place_reports = self.place_reports(found)?;
-                    let states = found.iter().map(frame::bytes).map(read_state).collect();
-                    (frame::number(time)?, states, frame::items(denied)?)
-                }
-                _ => return None,
-            }
+            let (found, rest) = frame::items(reply)?.split_at_checked(self.keys.len())?;
+            let (time, denied) = rest.split_first()?;
+            place_reports = self.place_reports(found)?;
+            (frame::number(time)?, found.iter().map(frame::bytes).map(read_state).collect(), denied)
         };
         let server_time = Timestamp::from_micros(server_time);
         let mut denied = denied.iter().map(frame::number).peekable();

@@ -22,7 +22,7 @@
 //   router     picks the `node`, from what `discovery` last learnt, and follows redirects
 //   node       gathers waiting requests into a `batch`, as far as `sharing` allows, and keeps
 //              track of the server's health with a `probe`
-//   connection sends the batch to the script in `lua/`
+//   connection sends the batch to the `script`, whose parts are in `lua/`
 //
 // Beside that, `control` keeps overrides and blocks.
 
@@ -51,6 +51,7 @@ mod probe;
 mod replay;
 mod request;
 mod router;
+mod script;
 mod settings;
 mod sharing;
 mod spread;

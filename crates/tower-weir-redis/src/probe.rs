@@ -4,9 +4,10 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use tower_weir_core::Timestamp;
 
-use crate::batch::{Batch, SCRIPT};
+use crate::batch::Batch;
 use crate::connection::Connection;
 use crate::failure::Failure;
+use crate::script::SCRIPT;
 use crate::{frame, key};
 
 /// Enough keys to meet each of a few shards.

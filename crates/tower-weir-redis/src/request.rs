@@ -87,24 +87,20 @@ impl Request {
 
     /// Roughly the microseconds for which the request holds Redis.
     pub(crate) fn weight(&self) -> usize {
-        let of_limit = |limit: &Limit| if limit.algorithm() == Algorithm::Sliding { 16 } else { 5 };
-        let of_part = |Part { plan, claim, .. }: &Part| match self.action {
-            _ if let Some(Holding::All(all)) = claim.as_ref().map(|claim| &claim.holding) => {
-                8 + all.count as usize / 16
-            }
-            Action::Charge if plan.has_short_form() => 5,
+        let of_limit = |limit: &Limit| match limit.algorithm() {
+            Algorithm::Sliding => 8,
+            Algorithm::TokenBucket => 2,
+            _ => 1,
+        };
+        let of_part = |Part { plan, claim, .. }: &Part| match claim.as_deref() {
+            Some(Claim { holding: Holding::All(all), .. }) => 8 + all.count as usize / 16,
             _ => {
-                6 + 8 * usize::from(claim.is_some())
-                    + plan.limits.iter().map(of_limit).sum::<usize>()
+                let counters = 4 + plan.limits.iter().map(of_limit).sum::<usize>();
+                // A denial that counts towards a ban takes the value apart.
+                counters + 10 * (usize::from(claim.is_some()) + usize::from(plan.ban.is_some()))
             }
         };
         self.parts.iter().map(of_part).sum()
-    }
-
-    /// Whether it is a charge to one key that has a short form.
-    pub(crate) fn is_short_charge(&self) -> bool {
-        self.action == Action::Charge
-            && matches!(&self.parts[..], [part] if part.plan.has_short_form())
     }
 
     pub(crate) fn meets_places(&self) -> bool {
@@ -180,13 +176,6 @@ impl Plan {
             && limit.algorithm() == Algorithm::Calendar
     }
 
-    /// Whether `lua/windows.lua` can charge it.
-    pub(crate) fn has_short_form(&self) -> bool {
-        let is_window =
-            |limit: &Limit| matches!(limit.algorithm(), Algorithm::Fixed | Algorithm::Calendar);
-        self.cost > 0 && matches!(self.limits.len(), 1 | 2) && self.limits.iter().all(is_window)
-    }
-
     /// A nameless entry with these settings.
     pub(crate) fn entry<'a>(&'a self, limits: &'a [Limit]) -> Entry<'a> {
         static NAMELESS: LazyLock<Scope> = LazyLock::new(|| Scope::new("", ""));
@@ -202,29 +191,28 @@ impl Plan {
     }
 }
 
-/// As in `lua/general.lua` and `lua/lease.lua`; 0 for one it does not know.
+/// As in `lua/constants.lua`; 0 for one it does not know.
 pub(crate) fn action_code(action: Action) -> u8 {
     match action {
         Action::Charge => 1,
-        Action::Peek => 2,
-        Action::Record => 3,
+        Action::Peek => 3,
+        Action::Record => 2,
         Action::Refund => 4,
-        Action::Clear => 5,
-        Action::Reset => 6,
-        Action::Release => 7,
+        Action::Clear => 6,
+        Action::Reset => 7,
+        Action::Release => 8,
         _ => 0,
     }
 }
 
-/// As in `lua/counter.lua`; 0 for one it does not know.
+/// The kind of its counters, as in `lua/constants.lua`; 0 for one it does not know.
 pub(crate) fn algorithm_code(algorithm: Algorithm) -> u8 {
     match algorithm {
-        Algorithm::Fixed => 1,
+        Algorithm::Fixed | Algorithm::Calendar => 1,
         Algorithm::Sliding => 2,
         Algorithm::TokenBucket => 3,
-        Algorithm::Calendar => 4,
         // Never sent: such a limit goes in a claim.
-        Algorithm::InFlight => 5,
+        Algorithm::InFlight => 4,
         _ => 0,
     }
 }

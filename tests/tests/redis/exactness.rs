@@ -96,7 +96,7 @@ async fn hosts_whose_clocks_differ_by_a_minute_decide_as_one() {
 
 #[tokio::test]
 async fn requests_that_wait_together_share_script_calls_of_bounded_size() {
-    for (algorithm, most_in_a_call) in [("fixed", 120), ("sliding", 27)] {
+    for (algorithm, most_in_a_call) in [("fixed", 120), ("sliding", 50)] {
         let redis = Redis::start();
         let rule = format!("{{name: r, limit: 1/hour, algorithm: {algorithm}}}");
         let limiter = limiter(redis.url(), &rule).await;

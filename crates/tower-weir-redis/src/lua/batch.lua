@@ -1,79 +1,48 @@
--- Carries out the operations, each all or nothing. Every key is written at most once, with its
--- expiry in the same command.
+-- Carries out the operations. Every key is written at most once, with its expiry in the same command.
 --
--- Returns {time} for a call that came too late, or with calendars for another time, else
--- {time, values found, requests denied}.
--- A damaged value is returned as an empty string.
+-- Returns the values found, the time, and the numbers of the requests denied. A damaged value is
+-- returned as an empty string. A call that came too late, or with calendars for another time, has
+-- by now returned the time alone.
 
-local keys, at, size = KEYS, first_operation, #wire
-
-if at > size then
-  -- A probe. It must fail wherever a real call would, or an outage would seem to end and return.
-  for _, key in ipairs(keys) do
-    local commands = { { 'MGET', key }, { 'SET', key, '', 'XX', 'KEEPTTL' }, { 'DEL', key }, { 'PTTL', key } }
-    for _, command in ipairs(commands) do
-      if key:sub(-2) == '~?' then
-        -- No counter has such a key, so the commands can be tried in earnest.
-        call(unpack(command))
-      elseif rawget(redis, 'acl_check_cmd') and not redis.acl_check_cmd(unpack(command)) then
-        return redis.error_reply('NOPERM this user may not run ' .. command[1] .. ' on the counters')
-      end
-    end
-  end
-  return { time }
-end
-
--- Lua can pass only some thousands of arguments at once.
-local found = call('MGET', unpack(keys, 1, #keys < 1000 and #keys or 1000))
-for i = 1001, #keys do found[i] = call('MGET', keys[i])[1] end
-
--- By key: the new value, empty for none, and its expiry if that has changed.
-local values, expiries = {}, {}
-local short_forms, denied, requests, general = {}, {}, 0, nil
-
--- Charges the entries from this one on, if all are usual and fit. Returns as `charge_windows` does.
-local function charge_entries(key, position, next_entry, left, times)
-  local plan = short_forms[position]
-  if not plan then
-    plan = { unpack_from(SHORT_FORM, wire, position) }
-    short_forms[position] = plan
-  end
-  local value, expiry = charge_windows(values[key] or found[key], now, times, unpack(plan, 1, 13))
-  if left > 0 then
-    local next_key, next_position, after = unpack_from('<HI4', wire, next_entry)
-    if not (value and charge_entries(next_key, next_position, after, left - 1, times)) then return end
-  end
-  if value then
-    values[key] = value
-    if expiry then expiries[key] = expiry end
-  end
-  return value
-end
+local at, size, requests, replies = first_operation, #wire, 0, #keys + 1
 
 while at <= size do
-  local times, action, entries, key, plan, after = unpack_from('<HBHHI4', wire, at)
-  local charged
-  if action == 1 and entries <= 16 then charged = charge_entries(key, plan, after, entries - 1, times) end
-  if not charged then
-    local admitted = 0
-    if charged == nil then
-      general = general or load_general()
-      admitted = general(at, found, values, expiries)
-      if not admitted then return { time } end
+  local left, action, entries, key, plan, plan_end, cost, rest = unpack_from(OPERATION, wire, at)
+  local carry_out, times = settle, left
+  at = at + 5 + entries * ENTRY_SIZE
+  if action > WITH_PLACES then carry_out, action, at = settle_with_places, action - WITH_PLACES, at + entries * 6 end
+  repeat
+    local verdict, fewer = carry_out(ADMITTED, nil, times, action, entries, key, plan, plan_end, cost, rest)
+    if verdict == TOO_MANY then
+      times = fewer
+    else
+      if verdict == DENIED then
+        for i = 1, times do found[replies + i] = requests + i end
+        replies = replies + times
+      end
+      requests, left = requests + times, left - times
+      times = left
     end
-    for request = requests + admitted + 1, requests + times do denied[#denied + 1] = request end
-  end
-  at, requests = at + 5 + 6 * entries, requests + times
+  until left == 0
 end
 
-for key, value in pairs(values) do
-  if value == '' then
-    call('DEL', keys[key])
-  elseif expiries[key] then
-    call('SET', keys[key], value, 'PX', math.floor((expiries[key] - now) / 1000) + spare)
-  else
+for key = 1, #keys do
+  local value, expiry = values[key], expiries[key]
+  if value and expiry then
+    -- A test's clock may stand still while the server's runs on.
+    local milliseconds = (expiry - now) / 1000 + (test_time > 0 and 3600000 or 1)
+    -- Redis would take far longer to spell the number.
+    call('SET', keys[key], value, 'PX', ('%d'):format(milliseconds - milliseconds % 1))
+  elseif value then
     call('SET', keys[key], value, 'KEEPTTL')
+  elseif value == false then
+    call('DEL', keys[key])
   end
 end
 
-return { time, found, denied }
+-- Redis is slow to send a table. The usual reply on a Cluster, or to a quiet app, can do without:
+-- time:7 and the one value, if there was one.
+local only = replies == 2 and (found[1] or '')
+if only and found[1] ~= '' and meets_places == 0 then return pack('<I7', server_time) .. only end
+found[#keys + 1] = server_time
+return found

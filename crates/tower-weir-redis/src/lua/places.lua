@@ -1,4 +1,4 @@
--- Operations that meet places in flight. Only a batch that has one is run with this part.
+-- Operations that meet places in flight.
 --
 -- The places of a rule and subject have a key of their own, format 1:
 --
@@ -8,8 +8,8 @@
 -- A holder is one store in one process, which numbers its places in the order that it asks for them.
 -- Only its own calls lengthen its lease, so no retry by another keeps a dead holder's places.
 --
--- Such an operation has 16 added to its action, and each entry is followed by (key:2 claim:4), where
--- either may be 0 for none:
+-- Such an operation has 16 added to its action, and its entries are followed by (key:2 claim:4) for each.
+-- Any of these may be 0 for none, as may an entry's own key, if it has no limits but of places:
 --
 --   claim    limit:6 counted:6 holder:8 serial:6 floor:6 listed:4 serial:6* taken_at:7*
 --
@@ -19,6 +19,8 @@
 --
 -- In place of a key's value, the script returns the places in use that each of its claims met,
 -- renewals apart.
+
+local min, max = math.min, math.max
 
 local PLACES_FORMAT, PLACES_HEADER, LEASE_HEADER = 0x0150, '<I2I7I7', '<c8I7I4'
 local RESET_KEPT = 3600 * SECOND
@@ -43,7 +45,7 @@ local function decode_places(value)
   return leases
 end
 
-local function save_places(key, leases, values, expiries)
+local function save_places(key, leases)
   local pieces, expiry = { pack(PLACES_HEADER, PLACES_FORMAT, leases.reset_at, leases.kept_until) }, leases.kept_until
   for _, lease in ipairs(leases) do
     if lease.serials ~= '' then
@@ -52,19 +54,20 @@ local function save_places(key, leases, values, expiries)
       expiry = max(expiry, lease.ends)
     end
   end
-  values[key], expiries[key], leases.changed = expiry > now and table.concat(pieces) or '', expiry, false
+  values[key], expiries[key], leases.changed = expiry > now and table.concat(pieces), expiry, false
 end
 
 local known_places = {}
 
-local function load_places(key, found, values)
+local function load_places(key)
   if known_places[key] then return known_places[key] end
-  local value = values[key] or found[key]
+  local value = values[key]
+  if value == nil then value = found[key] end
   local leases = value and decode_places(value)
   if not leases then
     leases = { reset_at = 0, kept_until = 0 }
     if value then
-      leases.trouble = is_newer(KEYS[key], value, 80) and NEWER or DAMAGED
+      leases.trouble = trouble().is_newer(key, value, 'P') and NEWER or DAMAGED
       leases.changed = leases.trouble == DAMAGED
     end
   end
@@ -122,16 +125,16 @@ local function renew(lease, leases, newest, listed, at)
   lease.ends, leases.changed = now + LEASE, leases.changed or listed > 0 or stored ~= ''
 end
 
--- Does all that depends on no decision. Returns the claim, and false if its places are in a newer format.
-local function open_claim(action, key, position, found, values)
+-- Does all that depends on no decision.
+local function open_claim(action, key, position)
   local limit, used, holder, serial, floor, listed, at = unpack_from('<I6I6c8I6I6I4', wire, position)
   local claim = { key = key }
   if key > 0 then
-    local leases = load_places(key, found, values)
+    local leases = load_places(key)
     local counts = action == RENEW and {} or found[key]
     if leases.trouble == NEWER then
-      counts[#counts + 1] = NEWER
-      return claim, false
+      counts[#counts + 1], claim.is_newer = NEWER, true
+      return claim
     end
     if serial > 0 then
       local lease = lease_of(leases, holder)
@@ -148,12 +151,12 @@ local function open_claim(action, key, position, found, values)
     counts[#counts + 1], leases.trouble = used == 0 and leases.trouble or used, nil
   end
   claim.is_full, claim.is_closed = limit > 0 and used + 1 >= limit, limit == 1
-  return claim, true
+  return claim
 end
 
-local function close_claim(action, claim, is_charged)
+local function close_claim(action, claim)
   local leases, lease = claim.leases, claim.lease
-  if is_charged and lease then
+  if action == CHARGE and lease then
     if not position_of(claim.serial, lease.serials) then lease.serials = lease.serials .. claim.serial end
     lease.ends, leases.changed = now + LEASE, true
   elseif action == RESET and leases and in_use(leases) > 0 then
@@ -162,45 +165,35 @@ local function close_claim(action, claim, is_charged)
   end
 end
 
-return function(position, found, values, expiries)
-  local _, action, pairs_of_two, at = unpack_from('<I2BI2', wire, position)
-  if action < WITH_PLACES then return carry_out(position, found, values, expiries) end
-  action = action - WITH_PLACES
+-- The usual renewal, with no lease taken apart: Redis has just the places that their holder lists, and
+-- no reset is remembered. Returns whether that was so.
+local function renew_as_it_is(key, position)
+  local value = found[key]
+  if type(value) ~= 'string' or value:sub(1, 16) ~= pack(PLACES_HEADER, PLACES_FORMAT, 0, 0) then return false end
+  local holder, listed = unpack_from('<c8xxxxxxxxxxxxI4', wire, position + 12)
+  local at, size = value:find(holder, 17, true), 4 + 6 * listed
+  if not at or value:sub(at + 15, at + 14 + size) ~= wire:sub(position + 32, position + 31 + size) then return false end
+  values[key] = value:sub(1, at + 7) .. pack('<I7', now + LEASE) .. value:sub(at + 15)
+  found[key], expiries[key] = false, now + LEASE
+  return true
+end
 
-  local claims, keys, plans, states, claim_of, is_blocked = {}, {}, {}, {}, {}, false
-  for _ = 2, pairs_of_two, 2 do
-    local key, plan, places_key, claim, is_readable
-    key, plan, places_key, claim, at = unpack_from('<I2I4I2I4', wire, at)
-    if claim > 0 then
-      claim, is_readable = open_claim(action, places_key, claim, found, values)
-      claims[#claims + 1] = claim
-    else
-      claim, is_readable = {}, true
-    end
-    if action ~= RENEW then
-      plan = plan_at(plan)
-      if not plan then return end
-      -- A call that can have only one key has no counters.
-      local i, state = #states + 1, key == places_key and { stamp = 0 } or load(key, found, values)
-      if state and is_readable then
-        state.is_full, state.is_closed = claim.is_full, claim.is_closed
-        keys[i], plans[i], states[i], claim_of[i] = key ~= places_key and key, plan, state, claim
-      elseif not (plan.shadow and action <= PEEK) then
-        is_blocked = true
-      end
-    end
+-- Like `settle`, for one request.
+return function(verdict, _, times, action, entries, key, plan, plan_end, cost, at)
+  local claims, first_claim = {}, at + (entries - 1) * ENTRY_SIZE
+  for i = 0, entries - 1 do
+    local places_key, position = unpack_from('<HI4', wire, first_claim + 6 * i)
+    local is_done = position == 0 or action == RENEW and renew_as_it_is(places_key, position)
+    claims[entries - i] = is_done and {} or open_claim(action, places_key, position)
   end
-
-  local admitted, fitting = true, nil
-  if action < RELEASE and not is_blocked then
-    admitted, fitting = apply(action, states, plans)
-    for i, state in ipairs(states) do
-      close_claim(action, claim_of[i], action == CHARGE and admitted and fitting[i])
-      if keys[i] and state.changed then save(keys[i], state, values, expiries) end
-    end
+  if action ~= RENEW then
+    -- A release changes no counter, but damage among them must still be found.
+    verdict = settle(verdict, claims, times, action == RELEASE and PEEK or action, entries, key, plan, plan_end, cost, at)
   end
-  for _, claim in ipairs(claims) do
-    if claim.leases and claim.leases.changed then save_places(claim.key, claim.leases, values, expiries) end
+  for i = entries, 1, -1 do
+    local claim = claims[i]
+    if claim.went_ahead then close_claim(action, claim) end
+    if claim.leases and claim.leases.changed then save_places(claim.key, claim.leases) end
   end
-  return admitted and 1 or 0
+  return verdict
 end

@@ -17,6 +17,7 @@ use crate::batch::{Answer, Batch};
 use crate::connection::Connection;
 use crate::failure::Failure;
 use crate::request::Part;
+use crate::script::SCRIPT;
 use crate::settings::{Settings, Shape};
 use crate::sharing::Sharing;
 use crate::wire::Times;
@@ -162,8 +163,7 @@ impl<'a> Session<'a> {
 
     async fn send(&self, batch: &Batch<'_>, asking: bool) -> Result<Answer, Failure> {
         let sent = Instant::now();
-        let reply =
-            self.connection.run(batch.script(), &batch.keys, &batch.arguments, asking).await?;
+        let reply = self.connection.run(&SCRIPT, &batch.keys, &batch.arguments, asking).await?;
         let answer = batch.read(&reply)?;
         self.memory.note_answer(answer.server_time, sent, self.has_shards());
         Ok(answer)

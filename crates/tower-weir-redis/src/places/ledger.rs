@@ -11,7 +11,7 @@ use tower_weir_core::{Place, Timestamp};
 use crate::claim::{Listing, Ticket};
 use crate::key::Key;
 
-/// As in `lua/lease.lua`.
+/// As in `lua/constants.lua`.
 const LEASE: Duration = Duration::from_secs(14);
 const RENEW_EVERY: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
