@@ -183,6 +183,8 @@ async fn a_proxy_that_shards_with_no_sign_of_it_is_found_out_again_at_each_conne
     assert_eq!(passed_of_a_crowd(&limiters).await, 500);
 
     servers[0].command(&["FLUSHALL"]);
+    // The store remembers the crowd's denials for up to a second.
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
     grown.store(true, SeqCst);
     front.cut();
     eventually_async("it serves", async || {
