@@ -13,7 +13,7 @@ use crate::wire::{Times, Wire, Written};
 
 pub(crate) struct Batch<'a> {
     requests: Vec<&'a Request>,
-    pub(crate) keys: Vec<Bytes>,
+    pub(crate) keys: Vec<&'a [u8]>,
     /// For each part of each request in turn, where its key is in `keys`.
     key_of_part: Vec<usize>,
     /// The same for the claims that have a key, renewals apart.
@@ -51,7 +51,7 @@ impl<'a> Batch<'a> {
         wire.operation(first, count, false);
         wire.entry(Some(0), plan);
         Self {
-            keys: vec![first.first_key()],
+            keys: vec![&first.parts[0].key],
             key_of_part: vec![0; count],
             key_of_claim: Vec::new(),
             arguments: [wire.finish()],
@@ -70,7 +70,7 @@ impl<'a> Batch<'a> {
         let mut key_of_claim = Vec::new();
         let mut position_of = |key: &'a [u8]| {
             *known_keys.entry(key).or_insert_with(|| {
-                keys.push(Bytes::copy_from_slice(key));
+                keys.push(key);
                 keys.len() - 1
             })
         };
@@ -102,7 +102,7 @@ impl<'a> Batch<'a> {
     }
 
     /// A call that changes nothing, but fails for whatever reason a real one on `key` would.
-    pub(crate) fn probe(key: Option<Bytes>) -> Self {
+    pub(crate) fn probe(key: Option<&'a [u8]>) -> Self {
         Self { keys: key.into_iter().collect(), ..Self::new(Vec::new(), Times::default()) }
     }
 

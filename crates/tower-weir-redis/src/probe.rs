@@ -19,7 +19,7 @@ pub(crate) async fn once(
     connection: &Connection,
     key: Option<Bytes>,
 ) -> Result<Timestamp, Failure> {
-    let batch = Batch::probe(key);
+    let batch = Batch::probe(key.as_deref());
     let reply = connection.run(&SCRIPT, &batch.keys, &batch.arguments, false).await?;
     Ok(batch.read(&reply)?.server_time)
 }

@@ -119,16 +119,18 @@ impl Connection {
     pub(crate) async fn run(
         &self,
         script: &Script,
-        keys: &[Bytes],
+        keys: &[impl AsRef<[u8]> + Sync],
         arguments: &[Bytes],
         asking: bool,
     ) -> Result<Frame, Failure> {
         let is_bare = self.wants_bare_scripts();
         let source = if is_bare { &script.bare } else { &script.whole };
-        let count = keys.len().to_string();
+        let mut count = itoa::Buffer::new();
+        let count = count.format(keys.len());
         let mut words = SmallVec::<[&[u8]; 6]>::with_capacity(3 + keys.len() + arguments.len());
         words.extend([b"EVALSHA", source.digest.as_bytes(), count.as_bytes()]);
-        words.extend(keys.iter().chain(arguments).map(|word| &word[..]));
+        words.extend(keys.iter().map(AsRef::as_ref));
+        words.extend(arguments.iter().map(|word| &word[..]));
 
         let mut reply = self.routed(&words, asking).await;
         if matches!(&reply, Err(Failure::Refusal(text)) if text.contains("NOSCRIPT")) {

@@ -1,7 +1,7 @@
 //! A socket that carries commands one way and their replies, in the same order, the other.
 
 use std::collections::VecDeque;
-use std::io::{self, Write};
+use std::io;
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -109,10 +109,14 @@ impl Drop for Pipe {
 
 fn encode(words: &[&[u8]]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(words.iter().map(|word| word.len() + 12).sum::<usize>() + 8);
-    // Writing to a vector cannot fail.
-    let _ = write!(bytes, "*{}\r\n", words.len());
+    let announce = |bytes: &mut Vec<u8>, mark: u8, length: usize| {
+        bytes.push(mark);
+        bytes.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+        bytes.extend_from_slice(b"\r\n");
+    };
+    announce(&mut bytes, b'*', words.len());
     for word in words {
-        let _ = write!(bytes, "${}\r\n", word.len());
+        announce(&mut bytes, b'$', word.len());
         bytes.extend_from_slice(word);
         bytes.extend_from_slice(b"\r\n");
     }

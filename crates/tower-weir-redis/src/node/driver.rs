@@ -20,6 +20,8 @@ use crate::settings::Settings;
 
 /// The most `Request::weight` in a round, which keeps a script call under a millisecond.
 const ROUND_WEIGHT: usize = 600;
+/// Fewer requests are not worth the fixed cost of a second call.
+const LEAST_HALVED: usize = 8;
 
 const RETRY_EVERY: Duration = Duration::from_millis(200);
 /// A refused connection costs next to nothing, so a request may ask for a try this much sooner.
@@ -111,14 +113,17 @@ impl Driver {
             if closed.as_mut().poll(context).is_ready() {
                 return Poll::Ready(Err(Failure::closed()));
             }
-            while rounds.has_room() {
+            if rounds.has_room() {
                 match self.poll_next(context) {
                     Poll::Ready(Some(first)) => {
                         unused = false;
-                        rounds.start(round(self.gather(first)), context)?;
+                        rounds.start(round(self.gather(first, rounds.is_empty())), context)?;
+                        // The socket's task sends this round before the next is made. Redis answers
+                        // what it reads together only once it has done all of that.
+                        context.waker().wake_by_ref();
                     }
                     Poll::Ready(None) if rounds.is_empty() => return Poll::Ready(Ok(())),
-                    _ => break,
+                    _ => {}
                 }
             }
             while heartbeat.poll_tick(context).is_ready() {
@@ -146,11 +151,17 @@ impl Driver {
     }
 
     /// Takes what is already waiting. A round never waits to fill.
-    fn gather(&mut self, first: Job) -> Vec<Job> {
-        let mut weight = first.request.weight();
-        let mut jobs = Vec::with_capacity(1 + self.queue.len().min(ROUND_WEIGHT / 5));
+    ///
+    /// An idle server gets half. It then works on the other half while this process deals with the
+    /// first answers; with one round each would stand still while the other works.
+    fn gather(&mut self, first: Job, is_server_idle: bool) -> Vec<Job> {
+        let (waiting, mut weight) = (1 + self.queue.len(), first.request.weight());
+        let most = if is_server_idle && waiting >= LEAST_HALVED { waiting / 2 } else { waiting };
+        let mut jobs = Vec::with_capacity(most.min(ROUND_WEIGHT / 5));
         jobs.push(first);
-        while let Ok(job) = self.queue.try_recv() {
+        while jobs.len() < most
+            && let Ok(job) = self.queue.try_recv()
+        {
             weight += job.request.weight();
             if weight > ROUND_WEIGHT {
                 self.held = Some(job);

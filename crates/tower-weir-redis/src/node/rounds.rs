@@ -5,8 +5,9 @@ use std::task::{Context, Poll};
 
 use crate::failure::Failure;
 
-/// While Redis works on one round, the next is on its way and the last is being read.
-const IN_FLIGHT: usize = 3;
+/// While Redis works on one round, the next is on its way and the last is being read. The fourth
+/// keeps it busy when two are answered together.
+const IN_FLIGHT: usize = 4;
 
 /// A round is a large future, so each place is allocated once and used again and again.
 pub(super) struct Rounds<F>([Pin<Box<Option<F>>>; IN_FLIGHT]);
