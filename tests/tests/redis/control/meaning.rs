@@ -1,7 +1,7 @@
 //! What an override or a block does to a request, on the memory store.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -142,6 +142,25 @@ async fn a_block_names_users_clients_orgs_and_networks_and_costs_them_nothing() 
     assert_eq!(decision.refusal().unwrap().retry_after(), Some(2 * HOUR));
     clock.advance(HOUR);
     assert_eq!(decide(&limiter, "r", user("u|1")).await.tightest().unwrap().used(), 1);
+}
+
+#[tokio::test]
+async fn a_block_of_any_width_ends_where_its_network_does() {
+    let v4 = |bits: u128| IpAddr::from(Ipv4Addr::from_bits(bits as u32));
+    let v6 = |bits: u128| IpAddr::from(Ipv6Addr::from_bits(bits));
+    let families = [(v4 as fn(_) -> _, 0xcb55_5555, 8, 32), (v6, u128::MAX / 3, 16, 128)];
+    for (of_bits, inside, widest, narrowest) in families {
+        for prefix in widest..=narrowest {
+            let ((limiter, _), hosts) = (on_clock(RULE), (1 << (narrowest - prefix)) - 1);
+            let (first, last) = (inside & !hosts, inside | hosts);
+            block(&limiter, Target::ip(format!("{}/{prefix}", of_bits(first)))).await;
+            for bits in [first - 1, first, inside, last, last + 1] {
+                let caller = Caller::new().with_ip(of_bits(bits));
+                let expected = (first..=last).contains(&bits);
+                assert_eq!(is_blocked(&limiter, caller).await, expected, "{bits:x} /{prefix}");
+            }
+        }
+    }
 }
 
 #[tokio::test]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use percent_encoding::percent_decode_str;
+use smallvec::SmallVec;
 use tower_weir_core::{ControlRecord, Timestamp};
 
 use super::networks::Networks;
@@ -29,7 +30,8 @@ pub(super) struct Index {
 
 #[derive(Default)]
 struct OverridesOfRule {
-    of_subject: HashMap<Arc<[u8]>, Override>,
+    /// Most subjects lie in the table itself, which saves a cache miss.
+    of_subject: HashMap<SmallVec<[u8; 48]>, Override>,
     of_everyone: Option<Override>,
     has_several_parts: bool,
 }
@@ -68,7 +70,7 @@ impl Index {
                 if **subject == *EVERYONE.as_bytes() {
                     of_rule.of_everyone = Some(of_subject.clone());
                 } else {
-                    of_rule.of_subject.insert(subject.clone(), of_subject.clone());
+                    of_rule.of_subject.insert(subject[..].into(), of_subject.clone());
                 }
             }
             Parsed::Name { kind, name, control } => {

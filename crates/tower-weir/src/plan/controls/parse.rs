@@ -15,7 +15,7 @@ use crate::plan::tiers::{TierLimits, Tiers};
 pub(super) const NAMED_KINDS: [&str; 3] = ["user", "client", "org"];
 
 pub(super) enum Parsed {
-    Override { position: usize, subject: Arc<[u8]>, of_subject: Override },
+    Override { position: usize, subject: Box<[u8]>, of_subject: Override },
     Name { kind: usize, name: Arc<str>, control: Arc<Control> },
     Network(Arc<BlockedNetwork>),
 }
