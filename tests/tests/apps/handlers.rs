@@ -24,6 +24,7 @@ rules:
   - {name: trial, match: /api, limit: 1/minute, shadow: true}
   - {name: everyone, match: /api, key: global, limit: 1000/minute}
   - {name: by-query, key: 'query:shop', limit: 10/minute}
+  - {name: by-host, key: host, limit: 10/minute}
 ";
 
 async fn describe(decision: Decision) -> Json<Value> {

@@ -16,7 +16,7 @@ use crate::attempt::Attempt;
 use crate::decision::Circumstances;
 use crate::matching::Match;
 use crate::plan::Treatment;
-use crate::policy::KeyPart;
+use crate::policy::{KeyPart, Rule};
 use crate::store::GuardedStore;
 use crate::{Decision, LimitStatus, Refusal, RequestHead, ask, respond};
 
@@ -33,8 +33,8 @@ impl Limiter {
     /// A `GET` route that answers `{"tier": …, "limits": […]}` with a [`LimitStatus`] for each of
     /// the caller's limits, and spends none of them. Needs the `axum` feature.
     ///
-    /// It leaves out shadow rules, and rules keyed by `global`, a route, or a path or query
-    /// parameter. A layer around it still charges it to any rule that matches its path.
+    /// It leaves out shadow rules, and rules keyed by `global`, a route, a path or query parameter,
+    /// or the host alone. A layer around it still charges it to any rule that matches its path.
     ///
     /// ```
     /// # use tower_weir::{Limiter, Policy, policy::Rule};
@@ -70,9 +70,10 @@ impl Limiter {
                     | KeyPart::Query(_)
             )
         };
-        let rules = (0..)
-            .zip(policy.policy.rules())
-            .filter(|(_, rule)| !rule.shadow && rule.key.iter().all(is_own));
+        // Anyone can name a host, so only another part makes such a counter the caller's.
+        let is_shown = |rule: &Rule| rule.key != [KeyPart::Host] && rule.key.iter().all(is_own);
+        let rules = (0..).zip(policy.policy.rules());
+        let rules = rules.filter(|(_, rule)| !rule.shadow && is_shown(rule));
         let matches: Vec<_> = rules.map(|(rule, _)| Match::new(rule, None)).collect();
 
         let mut rules = Vec::new();
