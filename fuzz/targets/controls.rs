@@ -8,8 +8,9 @@ use std::task::{Context, Waker};
 
 use libfuzzer_sys::fuzz_target;
 use tower_weir::policy::Rule;
-use tower_weir::store::{ControlRecord, MemoryStore, Store, Timestamp};
+use tower_weir::store::{MemoryStore, Store, Timestamp};
 use tower_weir::{Call, Limiter, Policy};
+use tower_weir_core::ControlRecord;
 
 fuzz_target!(|bytes: &[u8]| {
     let mut records = ControlRecord::decode_page(bytes).unwrap_or_default();

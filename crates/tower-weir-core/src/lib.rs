@@ -34,7 +34,10 @@ mod store;
 pub mod testing;
 
 pub use clock::{Clock, FakeClock, SystemClock, Timestamp};
-pub use control::{ControlFuture, ControlList, ControlRecord, ControlStore};
+pub use control::ControlStore;
+// For tower-weir and tower-weir-redis, which name this exact version.
+#[doc(hidden)]
+pub use control::{ControlFuture, ControlList, ControlRecord};
 pub use limit::{Algorithm, Ban, Limit, LimitError, Period, TimeZone};
 pub use memory::{MemoryStore, MemoryStoreBuilder};
 pub use state::{DecodeError, State};

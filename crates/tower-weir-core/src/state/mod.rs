@@ -57,6 +57,7 @@ impl State {
     }
 
     /// When the subject's latest ban began and ends, if one is kept. It may be over.
+    #[doc(hidden)]
     pub fn ban(&self) -> Option<std::ops::Range<Timestamp>> {
         self.get(BAN).map(|ban| Timestamp(ban.opened)..Timestamp(ban.expires_at()))
     }

@@ -7,6 +7,7 @@ impl Verdict {
     /// that charge into one request's, with `unspent` of the units not yet in use.
     ///
     /// It keeps the [time](Self::time) of the charge, so a refund finds the right windows.
+    #[doc(hidden)]
     #[inline]
     #[must_use]
     pub fn with_unspent(mut self, unspent: u64, is_charged: bool) -> Self {

@@ -90,6 +90,7 @@ impl Verdict {
     }
 
     /// This verdict with a ban that lasts at least until then, as for a caller who is blocked.
+    #[doc(hidden)]
     #[must_use]
     pub fn with_ban(self, until: Timestamp) -> Self {
         Self { fits: false, banned_until: self.banned_until.max(Some(until.0)), ..self }

@@ -50,6 +50,8 @@ pub use bypass::Bypass;
 pub use choices::{BodyFormat, HeaderFamily, OnMissing, OnStoreError, SetupCheck};
 pub use client_ip::ClientIp;
 pub(crate) use client_ip::{AddressHeader, Prefixes, Trust, network};
+// For `weir export`, whose crate names this exact version.
+#[doc(hidden)]
 pub use edge::{Edge, EdgePattern, EdgeRule};
 pub use error::PolicyError;
 pub(crate) use error::{Origin, Problem};

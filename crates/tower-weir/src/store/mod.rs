@@ -18,10 +18,9 @@ pub(crate) use guarded::GuardedStore;
 #[cfg(feature = "testing")]
 pub use tower_weir_core::testing;
 pub use tower_weir_core::{
-    Action, Capability, Clock, ControlFuture, ControlList, ControlRecord, ControlStore,
-    DecodeError, Entry, FakeClock, Health, MemoryStore, MemoryStoreBuilder, Operation, Outcome,
-    Place, Reply, Scope, State, Store, StoreError, StoreErrorKind, SystemClock, Timestamp, Usage,
-    Verdict,
+    Action, Capability, Clock, ControlStore, DecodeError, Entry, FakeClock, Health, MemoryStore,
+    MemoryStoreBuilder, Operation, Outcome, Place, Reply, Scope, State, Store, StoreError,
+    StoreErrorKind, SystemClock, Timestamp, Usage, Verdict,
 };
 #[cfg(feature = "redis")]
 pub use tower_weir_redis::{ConnectError, RedisStore};

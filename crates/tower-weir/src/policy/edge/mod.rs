@@ -49,6 +49,7 @@ pub struct EdgeRule {
 
 impl Policy {
     /// What a proxy in front of the app can enforce of this policy.
+    #[doc(hidden)]
     pub fn edge(&self) -> Edge {
         let settings = &*self.settings;
         let (mut rules, mut left_out) = (Vec::new(), Vec::new());
