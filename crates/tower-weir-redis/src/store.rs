@@ -28,9 +28,9 @@ use crate::{check, discovery};
 /// Each decision is one atomic script call on the server's clock. Requests that are waiting at
 /// the same moment share a call, as far as the server keeps their keys together. Nothing that may have run is ever sent again.
 #[derive(Clone)]
-pub struct RedisStore(pub(crate) Arc<Shared>);
+pub struct RedisStore(pub(crate) Arc<RedisStoreState>);
 
-pub(crate) struct Shared {
+pub(crate) struct RedisStoreState {
     pub(crate) router: Arc<Router>,
     /// Where its tasks run.
     runtime: Handle,
@@ -136,7 +136,7 @@ impl RedisStore {
         let router = Arc::new(Router::new(settings));
         discovery::start(&router).await;
         router.settle().await;
-        Self(Arc::new(Shared {
+        Self(Arc::new(RedisStoreState {
             runtime: Handle::current(),
             places: Places::new(router.clone()),
             router,
@@ -193,7 +193,7 @@ impl Store for RedisStore {
     }
 }
 
-impl Shared {
+impl RedisStoreState {
     #[inline]
     fn learn(
         &self,

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use report::{Counters, Report, Skipped};
-use subjects::{Counted, Who};
+use subjects::{Counted, SubjectArgs};
 pub(crate) use subjects::{Speller, other_part};
 use tower_weir::policy::{Bypass, KeyPart, OnStoreError, Rule};
 use tower_weir::{Call, Limiter, Policy, Reason, Refusal};
@@ -65,7 +65,7 @@ struct Args {
     json: bool,
 
     #[command(flatten)]
-    who: Who,
+    who: SubjectArgs,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -135,7 +135,7 @@ fn hints(report: &Report, args: &Args) -> String {
 /// The rules whose keys fit, and those whose keys do not.
 async fn select<'a>(
     policy: &'a Policy,
-    who: &Who,
+    who: &SubjectArgs,
     mode: Mode,
 ) -> anyhow::Result<(Vec<(&'a Rule, Counted)>, Vec<Skipped>)> {
     let is_wanted =

@@ -31,7 +31,7 @@ pub(super) struct Counters {
     lease: bool,
     max_wait_ms: Option<i64>,
     /// Empty for an unlimited tier.
-    limits: Vec<Standing>,
+    limits: Vec<LimitRow>,
     #[serde(rename = "override", skip_serializing_if = "Option::is_none")]
     overridden_by: Option<Control>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -40,7 +40,7 @@ pub(super) struct Counters {
 
 /// Named as the library serializes a [`LimitStatus`].
 #[derive(Serialize, Deserialize)]
-struct Standing {
+struct LimitRow {
     limit_type: String,
     max: u64,
     used: u64,
@@ -69,7 +69,7 @@ impl Counters {
     ) -> anyhow::Result<Self> {
         let standing = |limit: LimitStatus<'_>| {
             let fields = serde_json::from_value(serde_json::to_value(limit)?)?;
-            anyhow::Ok(Standing { denied: limit.is_denied(), ..fields })
+            anyhow::Ok(LimitRow { denied: limit.is_denied(), ..fields })
         };
         let (mut overrides, mut blocks): (Vec<_>, Vec<_>) =
             controls.into_iter().partition(|control| control.rule.is_some());
@@ -112,7 +112,7 @@ impl Counters {
     }
 }
 
-impl Standing {
+impl LimitRow {
     fn cells(&self) -> [String; 4] {
         // Places come free when their requests end, and at no set time.
         let is_in_flight = self.limit_type == "in_flight";

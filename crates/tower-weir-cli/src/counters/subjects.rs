@@ -9,14 +9,16 @@ use tower_weir::{Call, CallError, Caller, Limiter, Policy};
 use crate::setup;
 
 /// What a subject has before its first colon.
-const SUBJECT_KINDS: [&str; 11] =
-    ["user", "client", "org", "ip", "route", "param", "query", "header", "claim", "pair", "custom"];
+const SUBJECT_KINDS: [&str; 14] = [
+    "user", "client", "org", "ip", "route", "param", "query", "header", "cookie", "body", "host",
+    "claim", "pair", "custom",
+];
 
 /// What is known of the caller.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Whose counters")]
 #[group(required = true, multiple = true)]
-pub(super) struct Who {
+pub(super) struct SubjectArgs {
     /// The user
     #[arg(long, value_parser = NonEmpty::new())]
     user: Option<String>,
@@ -89,7 +91,7 @@ impl Speller {
     }
 }
 
-impl Who {
+impl SubjectArgs {
     /// Whether a counter that everyone shares was asked for in so many words.
     pub(super) fn is_explicit(&self) -> bool {
         self.rule.is_some() || self.subject.is_some()

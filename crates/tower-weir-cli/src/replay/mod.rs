@@ -22,7 +22,7 @@ use anyhow::{Context, anyhow, bail};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tower_weir::Policy;
 
-use self::log::{FieldMapping, Input, Names, Parts, Reading};
+use self::log::{FieldMapping, LogFile, Names, Reading, WantedParts};
 use self::play::{Replay, Setup};
 use self::report::Report;
 use crate::output;
@@ -94,7 +94,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let policy = Policy::from_file(&args.policy)?;
     let baseline = args.baseline.as_ref().map(Policy::from_file).transpose()?;
-    let parts = Parts::of([&policy].into_iter().chain(&baseline));
+    let parts = WantedParts::of([&policy].into_iter().chain(&baseline));
     let setup = Setup { parts: &parts, proxy: args.proxy, capacity: args.capacity as usize };
     let mut replay = Replay::new(&policy, baseline.as_ref(), setup)?;
 
@@ -129,7 +129,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn open(mut paths: Vec<PathBuf>) -> anyhow::Result<Vec<Input>> {
+fn open(mut paths: Vec<PathBuf>) -> anyhow::Result<Vec<LogFile>> {
     if paths.is_empty() {
         if io::stdin().is_terminal() {
             bail!("there is no log to replay; name one, or pipe it in");
@@ -142,7 +142,7 @@ fn open(mut paths: Vec<PathBuf>) -> anyhow::Result<Vec<Input>> {
     {
         bail!("{} is given twice, which would double its traffic; name it once", twice.display());
     }
-    paths.iter().map(|path| Input::open(path)).collect()
+    paths.iter().map(|path| LogFile::open(path)).collect()
 }
 
 /// Finds out before the replay whether the page can be written. `--html *.log`, with the page's
@@ -169,7 +169,7 @@ fn cannot_write(path: &Path) -> String {
 }
 
 fn play(
-    inputs: Vec<Input>,
+    inputs: Vec<LogFile>,
     names: Names,
     reorder: usize,
     replay: &mut Replay<'_>,

@@ -88,8 +88,7 @@ fn apply_to_several(
     apply_in(table, operation, locations, guards)
 }
 
-// Left to the compiler it is one function for every count, which keeps the loops.
-#[inline(always)]
+#[inline]
 fn apply_in<'t>(
     table: &'t Table,
     operation: &Operation<'_>,

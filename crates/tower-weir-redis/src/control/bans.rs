@@ -17,9 +17,9 @@ use crate::router::Router;
 const STEP: &[u8] = b"500";
 const PATIENCE: Duration = Duration::from_secs(5);
 
-type Found = (Scope, String, State);
+type BannedSubject = (Scope, String, State);
 
-pub(super) async fn find(router: &Router, scopes: &[Scope]) -> Result<Vec<Found>, Failure> {
+pub(super) async fn find(router: &Router, scopes: &[Scope]) -> Result<Vec<BannedSubject>, Failure> {
     let mut addresses = Vec::new();
     for (_, node) in router.owners()? {
         if !addresses.contains(node.address()) {
@@ -48,7 +48,7 @@ async fn step(
     connection: &Connection,
     cursor: &[u8],
     scopes: &[Scope],
-    found: &mut BTreeMap<Vec<u8>, Found>,
+    found: &mut BTreeMap<Vec<u8>, BannedSubject>,
 ) -> Result<Vec<u8>, Failure> {
     let reply = connection.command(&[b"SCAN", cursor, b"COUNT", STEP]).await.map_err(|_| {
         let cause = "it takes no SCAN, which finding bans needs; use a user with +scan, on a \

@@ -21,7 +21,8 @@ type Pending = BoxFuture<'static, Result<Option<Caller>, BoxError>>;
 ///   and its answer serves later requests.
 /// - Where callers choose the value, each address may have 20 lookups come to nothing in ten
 ///   seconds. All together may have 200 a second, half of which are kept for addresses with no
-///   recent miss. Past that, values not seen before are unknown without a lookup.
+///   recent miss. Past that, a value not seen before gets no lookup. It is unknown, or a failure if
+///   the last lookup failed.
 ///
 /// ```
 /// use tower_weir::policy::KeyPart;

@@ -60,7 +60,7 @@ pub(super) fn start(
             return Next::Pass;
         }
     }
-    // Even a span that is switched off costs a tenth of a decision, so the level is checked first.
+    // Even a span that is switched off has to be made and dropped, so the level is checked first.
     let span = (LevelFilter::current() >= LevelFilter::DEBUG).then(new_span).flatten();
     let pending = |matches, progress, span| {
         Box::new(Pending { policy: policy.clone(), matches, progress, span, is_body_aware })

@@ -185,7 +185,7 @@ impl Applied {
         };
         Self {
             rule: rule.name.clone(),
-            pattern: found.by.map(|(pattern, _)| rule.matches[usize::from(pattern)].to_string()),
+            pattern: found.by.map(|by| rule.matches[usize::from(by.position)].to_string()),
             outcome,
             why,
             key_type: plan.key_type_label().to_owned(),

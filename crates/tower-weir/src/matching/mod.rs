@@ -20,23 +20,31 @@ use crate::policy::{Pattern, Rule};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Match {
     pub(crate) rule: u32,
-    /// The pattern that matched, and the spelling of the path that it matched. There is no
-    /// spelling if they give a parameter of the rule's key [different values](Disputed).
-    pub(crate) by: Option<(u16, Option<Spelling>)>,
+    /// `None` for a rule that applies because code named it.
+    pub(crate) by: Option<MatchedPattern>,
     /// Whether a layer further out has charged the address to this rule, for want of a caller.
     pub(crate) counted_by_address: bool,
 }
 
+/// Which of a rule's patterns matched.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct MatchedPattern {
+    pub(crate) position: u16,
+    /// The spelling of the path that it matched. There is none if the spellings give a parameter
+    /// of the rule's key [different values](Disputed).
+    spelling: Option<Spelling>,
+}
+
 impl Match {
     #[inline]
-    pub(crate) fn new(rule: u32, by: Option<(u16, Option<Spelling>)>) -> Self {
+    pub(crate) fn new(rule: u32, by: Option<MatchedPattern>) -> Self {
         Self { rule, by, counted_by_address: false }
     }
 
     #[inline]
     pub(crate) fn pattern(self, rules: &[Rule]) -> Option<(&Pattern, Option<Spelling>)> {
-        let (pattern, spelling) = self.by?;
-        Some((rules.get(self.rule as usize)?.matches.get(usize::from(pattern))?, spelling))
+        let MatchedPattern { position, spelling } = self.by?;
+        Some((rules.get(self.rule as usize)?.matches.get(usize::from(position))?, spelling))
     }
 }
 
@@ -96,8 +104,7 @@ impl Routes {
         }
     }
 
-    // As a call it copies the matches twice.
-    #[inline(always)]
+    #[inline]
     fn add_matches(
         &self,
         head: &RequestHead<'_>,
@@ -119,7 +126,8 @@ impl Routes {
                 // To a router, `/a` is another route than `/a/`.
                 excepted.extend((spelling != Spelling::Raw || !hit.respelled).then_some(hit.rule));
             } else if hit.counts_preflights || !is_preflight {
-                matches.push(Match::new(hit.rule, Some((hit.pattern, Some(spelling)))));
+                let by = MatchedPattern { position: hit.pattern, spelling: Some(spelling) };
+                matches.push(Match::new(hit.rule, Some(by)));
             }
         });
         if !excepted.is_empty() {

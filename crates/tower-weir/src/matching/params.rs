@@ -1,8 +1,8 @@
 //! Path parameters, as a handler gets them.
 
-use super::Match;
 use super::spelling::{self, Spelling};
 use super::tree::{Hit, Tree};
+use super::{Match, MatchedPattern};
 use crate::policy::{KeyPart, Pattern, Rule, Segment};
 
 /// The spellings of a path give a parameter different values, and a handler might get any of them.
@@ -63,7 +63,7 @@ pub(crate) fn route_param(
 ///
 /// That is the one a router would choose: the most specific pattern, under a spelling that Axum
 /// or tower-http gives. Were it the first, `/a/` would have another `route` than `/a`.
-pub(super) fn choose(rule: &Rule, found: &[Match], path: &str) -> Option<(u16, Option<Spelling>)> {
+pub(super) fn choose(rule: &Rule, found: &[Match], path: &str) -> Option<MatchedPattern> {
     let names = || {
         rule.key.iter().filter_map(|part| match part {
             KeyPart::Param(name) | KeyPart::Pair(name) => Some(name),
@@ -72,7 +72,7 @@ pub(super) fn choose(rule: &Rule, found: &[Match], path: &str) -> Option<(u16, O
     };
     let pattern = |position: u16| &rule.matches[usize::from(position)];
     let best = |only: Option<Spelling>| {
-        let all = found.iter().filter_map(|found| Some((found.by?.0, found.by?.1?)));
+        let all = found.iter().filter_map(|found| Some((found.by?.position, found.by?.spelling?)));
         all.filter(|(_, spelling)| only.is_none_or(|only| only == *spelling)).min_by(|a, b| {
             let rank = |&(position, spelling): &(u16, Spelling)| {
                 let lacks = names().filter(|name| pattern(position).param(name).is_none()).count();
@@ -92,7 +92,7 @@ pub(super) fn choose(rule: &Rule, found: &[Match], path: &str) -> Option<(u16, O
     let others = [Spelling::Raw].into_iter().chain(Spelling::TIDIED).filter(|own| *own != chosen.1);
     let disputed =
         names().next().is_some() && others.filter_map(|own| best(Some(own))).any(differs);
-    Some((chosen.0, (!disputed).then_some(chosen.1)))
+    Some(MatchedPattern { position: chosen.0, spelling: (!disputed).then_some(chosen.1) })
 }
 
 /// How much each segment takes in. The least, from the left, is the most specific.

@@ -35,7 +35,7 @@ pub(in crate::replay) enum Fact {
     Role,
     /// A JSON object, to be read by the policy's own claim names.
     Claims,
-    /// The value of the key part at this position in [`Parts`](super::Parts).
+    /// The value of the key part at this position in [`WantedParts`](super::WantedParts).
     Part(usize),
 }
 

@@ -114,9 +114,9 @@ pub(super) const MARKS: &[(&str, &str, Writer)] = &[
 
 /// The key parts that a log may hold beside the fixed fields: headers, claims and custom parts.
 /// Only those that a policy reads are kept.
-pub(in crate::replay) struct Parts(Vec<KeyPart>);
+pub(in crate::replay) struct WantedParts(Vec<KeyPart>);
 
-impl Parts {
+impl WantedParts {
     pub(in crate::replay) fn of<'a>(policies: impl Iterator<Item = &'a Policy>) -> Self {
         let mut parts = Vec::new();
         for policy in policies {

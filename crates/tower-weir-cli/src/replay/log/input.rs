@@ -24,14 +24,14 @@ const OTHER_PACKINGS: [(&[u8], &str); 4] = [
     (b"PK\x03\x04", "unzip -p"),
 ];
 
-pub(in crate::replay) struct Input {
+pub(in crate::replay) struct LogFile {
     pub(in crate::replay) name: String,
     /// In bytes as stored, where that is known.
     pub(in crate::replay) size: Option<u64>,
     stream: Stream,
 }
 
-impl Input {
+impl LogFile {
     pub(in crate::replay) fn of_stream(name: &str, stream: impl Read + Send + 'static) -> Self {
         Self { name: name.into(), size: None, stream: Box::new(stream) }
     }

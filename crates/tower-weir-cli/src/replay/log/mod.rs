@@ -26,9 +26,9 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 
 pub(super) use self::entry::{Entry, Fact, peer};
-pub(super) use self::fields::{FieldMapping, Parts};
+pub(super) use self::fields::{FieldMapping, WantedParts};
 pub(super) use self::formats::Names;
-pub(super) use self::input::Input;
+pub(super) use self::input::LogFile;
 use self::lines::{Line, Lines};
 pub(super) use self::order::Batch;
 use self::order::Window;
@@ -65,7 +65,7 @@ pub(super) struct Sample {
 
 /// Reads every input to its end, and gives `emit` the entries in order of time.
 pub(super) fn read(
-    inputs: Vec<Input>,
+    inputs: Vec<LogFile>,
     names: Names,
     reorder: usize,
     progress: &ProgressBar,

@@ -22,7 +22,7 @@ use self::player::Player;
 use self::tally::Verdict;
 pub(super) use self::tally::{Counts, Tally};
 pub(super) use self::timeline::Timeline;
-use super::log::{Entry, Fact, Parts, Writer};
+use super::log::{Entry, Fact, WantedParts, Writer};
 
 /// So many entries fit well into the nearest cache.
 const FETCHED_AT_ONCE: usize = 32;
@@ -30,7 +30,7 @@ const FETCHED_AT_ONCE: usize = 32;
 /// What every policy of a replay is played with.
 #[derive(Clone, Copy)]
 pub(super) struct Setup<'a> {
-    pub(super) parts: &'a Parts,
+    pub(super) parts: &'a WantedParts,
     pub(super) proxy: Option<IpAddr>,
     pub(super) capacity: usize,
 }

@@ -15,7 +15,7 @@ use jiff::Timestamp;
 use serde::{Serialize, Serializer};
 
 use self::notes::Note;
-use super::log::{Parts, Reading, Sample};
+use super::log::{Reading, Sample, WantedParts};
 use super::play::{self, Counts, Ledger, Results, Tally};
 use super::printable::printable;
 
@@ -112,7 +112,7 @@ impl Report {
         sources: Sources<'_>,
         results: Results,
         reading: Reading,
-        parts: &Parts,
+        parts: &WantedParts,
         top: usize,
     ) -> Self {
         let notes = notes::of(&results, &reading, parts);

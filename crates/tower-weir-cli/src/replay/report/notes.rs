@@ -5,7 +5,7 @@ use tower_weir::policy::{KeyPart, Rule};
 
 use super::addresses::{how_to_log_addresses, of_balancer};
 use super::words::{counted, duration};
-use crate::replay::log::{Fact, Parts, Reading};
+use crate::replay::log::{Fact, Reading, WantedParts};
 use crate::replay::play::{Results, Tally, Traffic};
 
 #[derive(Serialize)]
@@ -51,7 +51,7 @@ impl Note {
 #[derive(Default)]
 struct Notes(Vec<Note>);
 
-pub(super) fn of(results: &Results, reading: &Reading, parts: &Parts) -> Vec<Note> {
+pub(super) fn of(results: &Results, reading: &Reading, parts: &WantedParts) -> Vec<Note> {
     let mut notes = Notes::default();
     reading.damage.iter().for_each(|damage| notes.add(Kind::DamagedFile, damage.clone()));
     if results.traffic.requests == 0 {
@@ -164,7 +164,7 @@ impl Notes {
         );
     }
 
-    fn of_policy(&mut self, tally: &Tally, traffic: &Traffic, parts: &Parts) {
+    fn of_policy(&mut self, tally: &Tally, traffic: &Traffic, parts: &WantedParts) {
         let rules = || tally.rules.iter();
         let is_logged = |fact| traffic.facts.contains(&fact);
         // What a `claims` object holds is not known here; it may be any part of the identity.

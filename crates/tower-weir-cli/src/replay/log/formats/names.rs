@@ -5,7 +5,7 @@ use http::header::{REFERER, USER_AGENT};
 use tower_weir::policy::KeyPart;
 
 use crate::replay::log::entry::Fact;
-use crate::replay::log::fields::{self, CLUES, FIELDS, FieldMapping, MARKS, Parts, Target};
+use crate::replay::log::fields::{self, CLUES, FIELDS, FieldMapping, MARKS, Target, WantedParts};
 use crate::replay::log::writer::Writer;
 
 /// Each [`Field`](fields::Field) has a slot, and the key parts have those from here on.
@@ -33,7 +33,7 @@ pub(super) struct Name {
 }
 
 impl Names {
-    pub(in crate::replay) fn new(parts: &Parts, mappings: &[FieldMapping]) -> Self {
+    pub(in crate::replay) fn new(parts: &WantedParts, mappings: &[FieldMapping]) -> Self {
         let header = |name| parts.fact(&KeyPart::Header(name));
         let mut names = Self {
             by_path: HashMap::default(),
