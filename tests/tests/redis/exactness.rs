@@ -133,6 +133,25 @@ async fn a_request_under_three_rules_is_one_script_call() {
 }
 
 #[tokio::test]
+async fn a_few_requests_share_one_call_and_a_burst_reaches_an_idle_server_in_two() {
+    let redis = Redis::start();
+    let limiter = limiter(redis.url(), "{name: r, limit: 100/hour}").await;
+    for (burst, expected) in [(7, 1), (24, 2)] {
+        let subjects = Vec::from_iter((0..burst).map(|n| format!("user:{n}")));
+        let mut calls = Vec::new();
+        for _ in 0..9 {
+            let before = redis.calls("evalsha");
+            let decisions = join_all(subjects.iter().map(|it| check(&limiter, "r", it))).await;
+            assert!(decisions.iter().all(|decision| decision.is_allowed()));
+            calls.push(redis.calls("evalsha") - before);
+        }
+        // A probe may fall beside a burst.
+        calls.sort_unstable();
+        assert_eq!(calls[4], expected, "{burst}: {calls:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_user_who_is_denied_takes_nothing_from_the_organisation() {
     let (redis, cluster) = (Redis::start(), Cluster::start());
     let rules = "{name: user, key: user, limit: 5/minute}, {name: org, key: org, limit: 10/minute}";

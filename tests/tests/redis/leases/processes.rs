@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use tower_weir::Limiter;
+use tower_weir::{Limiter, Reason};
 use weir_tests::{Client, Cluster, Redis, Request, Weir, count_status, eventually_async};
 
-use crate::support::{limiter, policy_text, used};
+use super::rig::{ask, charged, warm_up};
+use crate::support::{limiter, policy_text, reason, used};
 
 fn rule(limit: u64) -> String {
     format!("{{name: all, match: '*', key: global, limit: {limit}/hour, lease: true}}")
@@ -87,4 +88,25 @@ async fn on_a_cluster_refunds_and_refusals_by_another_rule_leave_an_exact_count(
     let observer = limiter(cluster.url(), &rules).await;
     assert_eq!(used(&observer, "all", "global").await, 1_100);
     assert_eq!(used(&observer, "back", "global").await, 0);
+}
+
+#[tokio::test]
+async fn when_redis_dies_only_held_units_are_spent() {
+    let redis = Redis::start();
+    let limiter = limiter(redis.url(), &rule(1_000_000)).await;
+    let (spent, _) = warm_up(&limiter).await;
+    // A block that was on its way has been charged by now.
+    tokio::time::sleep(Duration::from_millis(20)).await;
+    let held = charged(&limiter).await - spent;
+    redis.kill();
+
+    let mut admitted = 0;
+    while admitted <= held && ask(&limiter).await.is_allowed() {
+        admitted += 1;
+    }
+    assert!((1..=held).contains(&admitted), "{admitted} of {held}");
+    assert_eq!(reason(&ask(&limiter).await), Some(Reason::StoreUnavailable));
+
+    redis.launch();
+    eventually_async("it admits again", async || ask(&limiter).await.is_allowed()).await;
 }

@@ -214,3 +214,28 @@ async fn a_request_that_waits_is_admitted_in_the_next_window() {
     assert!(limiter.acquire(&Call::new("all")).await.unwrap().is_allowed());
     assert!(store.age() >= Duration::from_secs(1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn true_costs_replace_estimates_that_were_paid_from_a_block() {
+    let store = Distant::new(MILLISECOND);
+    let limiter = process(&store, &ROOMY.replace('}', ", cost: {estimate: 5}}"));
+    assert_eq!(ask_many(&limiter, 1_000).await, 1_000);
+    let before = calls(&store);
+    let (low, high) = (ask(&limiter).await, ask(&limiter).await);
+    assert_eq!(calls(&store), before, "both were served from memory");
+    low.settle(1).await;
+    high.settle(30).await;
+    limiter.flush().await;
+    assert_eq!(charged(&limiter).await, 5_000 + 1 + 30);
+}
+
+#[tokio::test(start_paused = true)]
+async fn units_leased_for_one_tier_serve_no_other() {
+    let store = Distant::new(MILLISECOND);
+    let rule = ROOMY.replace('}', ", tiers: {free: 500/hour}}");
+    let limiter = process(&store, &rule);
+    warm_up(&limiter).await;
+    let free = Call::new("all").with_caller(Caller::new().with_tier("free"));
+    assert_eq!(reason(&limiter.check(&free).await.unwrap()), Some(Reason::LimitExceeded));
+    assert!(ask(&limiter).await.is_allowed());
+}
