@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
 use tower_weir::policy::{Bypass, OnStoreError, Rule};
-use tower_weir::store::{Operation, Reply, Store, StoreError, StoreErrorKind};
+use tower_weir::store::{Capability, Operation, Reply, Store, StoreError, StoreErrorKind};
 use tower_weir::{Call, CallError, Limiter, Policy, RedisStore};
 
 use crate::setup;
@@ -67,5 +67,10 @@ impl Store for Listener {
             self.0.get_or_init(|| (entry.scope().namespace().to_owned(), operation.timeout()));
         }
         Reply::ready(Err(StoreError::new(StoreErrorKind::Unavailable, "it keeps no counters")))
+    }
+
+    /// Whether the policy asks too much is for the real store to say.
+    fn supports(&self, _: Capability) -> bool {
+        true
     }
 }

@@ -36,6 +36,26 @@ fn a_server_that_can_serve_passes_with_no_warning_and_keeps_no_key() {
 }
 
 #[test]
+fn a_policy_with_places_calendars_waits_and_leases_passes_too() {
+    let policy = "
+namespace: shop
+store_timeout: 20s
+timezone: Europe/Paris
+identity: {billing_day: day}
+rules:
+  - {name: streams, key: user, limit: [3 in flight, 100k/month], cost: {estimate: 500}}
+  - {name: paced, key: ip, limit: 5/day, max_wait: 2s, ban: {after: 9, within: 1m, for: 1h}}
+  - {name: all, key: global, limit: 900k/hour, lease: true}";
+    let (least, cluster) = (Redis::start_with_acl(LEAST_ACL), Cluster::start());
+    let proxy = Twemproxy::start_with(3, &[Twemproxy::HASH_TAG]);
+    for url in [least.url(), cluster.url(), proxy.url()] {
+        let said = Folder::with_policy(policy).run_with("check limits.yml --redis", &[url]).ok();
+        assert_eq!(said, "limits.yml is valid: 3 rules, 0 warnings\nRedis can serve it\n");
+    }
+    assert_eq!(least.keys().len() + cluster.keys().len() + proxy.keys().len(), 0);
+}
+
+#[test]
 fn each_missing_permission_fails_with_those_to_grant() {
     for missing in LEAST_ACL.split(' ') {
         let rest: Vec<_> = LEAST_ACL.split(' ').filter(|rule| *rule != missing).collect();
