@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::time::{Instant, sleep, timeout};
 use tower::{Layer, ServiceExt, service_fn};
+use tower_weir::control::{Change, Target};
 use tower_weir::store::{Clock, FakeClock, Timestamp};
 use tower_weir::{Call, Caller, Decision, Limiter, Reason};
 use weir_tests::Logs;
@@ -180,4 +181,40 @@ async fn on_redis_two_processes_that_wait_are_all_admitted_and_each_charged_once
         limiters[0].peek(&Call::new("r")).await.unwrap().limits().last().unwrap().used(),
         30
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn all_who_wait_heed_an_override_or_a_block_made_meanwhile() {
+    let (ann, hour) = (|| Target::user("ann"), Duration::from_secs(3_600));
+    let call = || Call::new("r").with_caller(Caller::new().with_user("ann"));
+    for (limit, change, expected) in [
+        ("1/8s", Change::block(ann(), hour), Some(Reason::Banned)),
+        ("1/8s", Change::limits("r", ann(), "0/8s", hour), Some(Reason::LimitExceeded)),
+        ("1/8s", Change::limits("r", ann(), "9/8s", hour), None),
+        ("1/8s", Change::shadow("r", Target::everyone(), hour), None),
+        ("1 in flight", Change::block(ann(), hour), Some(Reason::Banned)),
+        ("1 in flight", Change::limits("r", ann(), "5 in flight", hour), None),
+    ] {
+        let limiter = limiter(&format!("{{name: r, key: user, limit: {limit}, max_wait: 20s}}"));
+        let _first = acquire(&limiter, call()).await;
+        let (waited, _) =
+            tokio::join!(join_all([(); 2].map(|()| acquire(&limiter, call()))), async {
+                sleep(Duration::from_millis(1_100)).await;
+                limiter.control(change.clone()).await.unwrap()
+            });
+        for (decision, hundredths) in waited {
+            assert_eq!(decision.refusal().map(|it| it.reason()), expected, "{change:?}");
+            assert!((110..=140).contains(&hundredths), "{change:?}: {hundredths}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_change_for_someone_else_moves_nobody_in_the_queue() {
+    let limiter = limiter("{name: r, match: '*', key: global, limit: 1/second, max_wait: 5s}");
+    let (answers, _) = tokio::join!(join_all((0..3).map(|_| request(&limiter, "/"))), async {
+        sleep(Duration::from_millis(300)).await;
+        limiter.control(Change::block(Target::user("bob"), Duration::from_secs(60))).await.unwrap()
+    });
+    assert_eq!(answers, [(200, 0), (200, 100), (200, 200)]);
 }

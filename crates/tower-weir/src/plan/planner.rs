@@ -67,6 +67,23 @@ impl Planner {
         plan
     }
 
+    /// For an attempt that has been planned and now waits: a function that plans it again whenever
+    /// the overrides and blocks have changed.
+    pub(crate) fn on_change<'a>(
+        &'a self,
+        attempt: &'a Attempt<'_>,
+        matches: &'a [Match],
+        caller: &'a IdentifiedCaller,
+    ) -> Box<dyn FnMut() -> Option<Plan> + Send + 'a> {
+        let revision = || self.controls.as_ref().map_or(0, Controls::revision);
+        // A list that is not empty may have changed since the plan was made.
+        let mut known = Some(revision()).filter(|revision| *revision == 0);
+        Box::new(move || {
+            let latest = revision();
+            (known.replace(latest) != Some(latest)).then(|| self.plan(attempt, matches, caller))
+        })
+    }
+
     #[inline]
     fn plan_rule(
         &self,

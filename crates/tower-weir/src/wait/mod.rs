@@ -3,14 +3,16 @@
 //! It takes a plan and gives what [`ask`] would, once the attempt has been admitted or cannot be
 //! within its time. Attempts that one counter has denied stand in a queue (`room`), and only the
 //! first of them asks the store. Whether one more can still be served in time is worked out from
-//! the last denial (`forecast`).
+//! the last denial (`forecast`). An override or a block starts the wait afresh (`revision`).
 
 mod forecast;
+mod revision;
 mod room;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use revision::{Replan, unless_revised};
 use room::Seat;
 pub(crate) use room::WaitingRoom;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -55,12 +57,29 @@ impl Arrival {
 pub(crate) async fn take_turn(
     room: &WaitingRoom,
     store: &GuardedStore,
+    mut plan: Plan,
+    arrival: Arrival,
+    replan: &mut Replan<'_>,
+) -> (RuleDecisions, Option<StoreError>) {
+    loop {
+        match take_turn_under(room, store, &plan, arrival, replan).await {
+            Ok(decided) => return decided,
+            Err(revised) => plan = revised,
+        }
+    }
+}
+
+/// The error is the plan that has taken the place of this one.
+async fn take_turn_under(
+    room: &WaitingRoom,
+    store: &GuardedStore,
     plan: &Plan,
     arrival: Arrival,
-) -> (RuleDecisions, Option<StoreError>) {
+    replan: &mut Replan<'_>,
+) -> Result<(RuleDecisions, Option<StoreError>), Plan> {
     let mut seat = match room.join_any_queue(plan, arrival) {
         Ok(seat) => seat,
-        Err(denial) => return turn_away(plan, &denial).await,
+        Err(denial) => return Ok(turn_away(plan, &denial).await),
     };
     // An attempt that another rule will refuse has no reason to wait for this one.
     if seat.is_some() && plan.len() > 1 {
@@ -72,22 +91,23 @@ pub(crate) async fn take_turn(
     loop {
         if let Some(seat) = &seat {
             let deadline = Instant::now() + arrival.patience(seat.plan(), true).unwrap_or_default();
-            if timeout_at(deadline, seat.until_first()).await.is_err() {
-                return turn_away(plan, &seat.last_denial()).await;
+            let in_line = timeout_at(deadline, seat.until_first());
+            if unless_revised(plan, replan, in_line).await?.is_err() {
+                return Ok(turn_away(plan, &seat.last_denial()).await);
             }
         }
         let (rules, error) = try_once(store, plan, Action::Charge, arrival, seat.is_some()).await;
         let Some((denial, pause)) = longest_pause(&rules, arrival, seat.is_some()) else {
             seat.inspect(Seat::measure_wait);
-            return (rules, error);
+            return Ok((rules, error));
         };
         // The shared store may have charged one rule before a local counter denied another.
         crate::settle::abandon(&rules).await;
         seat = room.sit(seat, denial, arrival);
         match &seat {
-            Some(seat) if seat.is_first() => sleep(pause).await,
+            Some(seat) if seat.is_first() => unless_revised(plan, replan, sleep(pause)).await?,
             Some(_) => {}
-            None => return turn_away(plan, denial).await,
+            None => return Ok(turn_away(plan, denial).await),
         }
     }
 }

@@ -63,6 +63,11 @@ impl Controls {
         let _ = self.store.wake(patience).await;
     }
 
+    /// New after each change, or 0 while there are none.
+    pub(super) fn revision(&self) -> u64 {
+        self.list.revision()
+    }
+
     /// `None` if there are none.
     #[inline]
     pub(super) fn in_force(&self, rules: &[Tiers]) -> Option<InForce<'_>> {
