@@ -245,3 +245,40 @@ fn the_builder_is_checked_by_the_same_code() {
         "rules[0].match: `:id` is not a parameter in Axum's syntax; write `{id}`"
     );
 }
+
+#[test]
+fn a_day_for_a_claim_s_name_and_a_token_s_place_without_a_name_get_the_fix() {
+    for (text, fix) in [
+        (
+            "identity: {billing_day: 15}\nrules: [{name: r, limit: 1/month}]",
+            "the name of the claim",
+        ),
+        (
+            "identity: {jwt: {secret_env: S, from: cookie}}\nrules: [{name: r, limit: 1/day}]",
+            "no place for a token",
+        ),
+        ("rules: [{name: r, limit: [3 in flight, 4 concurrent]}]", "would share their places"),
+    ] {
+        let error = Policy::from_yaml(text).unwrap_err().to_string();
+        assert!(error.contains(fix), "{error}");
+    }
+}
+
+#[test]
+fn a_body_path_or_a_zone_that_can_have_no_effect_gets_a_warning() {
+    for (settings, field) in [
+        ("key: [ip, 'body:users[0].email'], limit: 1/hour", Some("rules[0].key")),
+        ("key: [ip, 'body:$.email'], limit: 1/hour", Some("rules[0].key")),
+        ("key: [ip, 'body:a..b'], limit: 1/hour", Some("rules[0].key")),
+        ("key: [ip, 'body:user[email]'], limit: 1/hour", None),
+        ("key: [ip, 'body:/users/0/email'], limit: 1/hour", None),
+        ("timezone: Asia/Tokyo, limit: 5/week", Some("rules[0].timezone")),
+        ("timezone: Asia/Tokyo, limit: 5/week, algorithm: calendar", None),
+        ("timezone: Asia/Tokyo, limit: [1/hour, 5/day]", None),
+    ] {
+        let policy = Policy::from_yaml(&format!("rules: [{{name: r, {settings}}}]")).unwrap();
+        let warnings = policy.warnings();
+        let fields = Vec::from_iter(warnings.iter().filter_map(|it| it.field()));
+        assert_eq!(fields, field.as_slice(), "{settings}");
+    }
+}

@@ -17,9 +17,9 @@ use crate::output::{self, counted};
 ///
 /// It warns of a limit that can never bind or never admit, a key that callers choose freely with no
 /// address rule beside it, a `reset_on` that a guesser can set off, an `except` that takes nothing
-/// out, issuers that are not kept apart, and a name with an invisible character. With --openapi it
-/// also warns of patterns that match no route, and of routes that no rule covers. It reads no
-/// secret and no key file, so it can run in CI.
+/// out, issuers that are not kept apart, a `body:` path or `timezone` that has no effect, and a name
+/// with an invisible character. With --openapi it also warns of patterns that match no route, and
+/// of routes that no rule covers. It reads no secret and no key file, so it can run in CI.
 ///
 /// With --redis it also connects, and tries all that the policy needs of that server, on keys of
 /// its own that it removes again.

@@ -86,8 +86,9 @@ pub(super) fn combine(items: &[Option<Limit>]) -> Result<Vec<Limit>, String> {
     for (index, limit) in limits.iter().enumerate() {
         let counter = |limit: &Limit| (!limit.is_in_flight()).then(|| limit.period());
         if let Some(twin) = limits[..index].iter().find(|it| counter(it) == counter(limit)) {
+            let shared = if limit.is_in_flight() { "their places" } else { "one period's counter" };
             return Err(format!(
-                "{twin} and {limit} would share one period's counter; keep one, or give the other a rule of its own"
+                "{twin} and {limit} would share {shared}; keep one, or give the other a rule of its own"
             ));
         }
     }

@@ -113,6 +113,11 @@ fn client_ip(client_ip: &ClientIp) -> Checked {
 }
 
 fn identity(identity: &Identity) -> Checked {
+    require(
+        identity.billing_day.iter().all(|claim| claim.trim().parse::<f64>().is_err()),
+        "billing_day",
+        "it is the name of the claim that has each caller's day, not the day; write one like `billing_day`",
+    )?;
     let Some(jwt) = &identity.jwt else { return Ok(()) };
     let field = &format!("jwt.{}", jwt.keys.field());
     require(jwt.leeway <= Duration::from_secs(3_600), "jwt.leeway", "it must be at most 1h")?;

@@ -139,7 +139,13 @@ fn jwt(field: &Field<'_>) -> Result<Jwt, Fault> {
             "audience" => values()?.into_iter().fold(jwt, Jwt::audience),
             "leeway" => jwt.leeway(field.duration()?),
             "from" => {
-                let place = |item: &Field<'_>| item.parse(KeyPart::parse);
+                let unknown = |text: &str| {
+                    format!(
+                        "{text:?} is no place for a token; write `header:NAME` or `cookie:NAME`"
+                    )
+                };
+                let parse = |text: &str| KeyPart::parse(text).map_err(|_| unknown(text));
+                let place = |item: &Field<'_>| item.parse(parse);
                 jwt.read_from(field.some_items()?.iter().map(place).collect::<Result<Vec<_>, _>>()?)
             }
             _ => jwt,

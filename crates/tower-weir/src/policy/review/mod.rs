@@ -1,5 +1,6 @@
 //! Things in a valid policy that are probably not what its author meant.
 
+mod fields;
 mod issuers;
 mod names;
 mod resets;
@@ -42,7 +43,8 @@ impl fmt::Display for Warning {
 impl Policy {
     /// Likely mistakes: a limit that can never bind or never admit, an `except` that takes
     /// nothing out, a key that callers can choose with no address rule beside it, a `reset_on` that
-    /// a guesser can set off, issuers whose users share counters, and a name with an invisible or look-alike character.
+    /// a guesser can set off, issuers whose users share counters, a `body:` path or a `timezone` that
+    /// can have no effect, and a name with an invisible or look-alike character.
     pub fn warnings(&self) -> Vec<Warning> {
         let rules = Coverage::new(self.rules());
         let located = |problem| Warning(self.origin.locate(problem));
@@ -55,6 +57,8 @@ impl Policy {
             problems.extend(idle_exceptions(rule));
             problems.extend(free_key(rule, &rules));
             problems.extend(resets::open_to_guessers(rule));
+            problems.extend(fields::foreign_body_paths(rule));
+            problems.extend(fields::idle_time_zone(rule));
             problems.extend(names::in_rule(rule));
             problems
         }));
