@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
-use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE};
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 use serde_json::Value;
 use tower_weir::policy::KeyPart;
-use tower_weir::{BufferedBody, Claims, Policy};
+use tower_weir::{BufferedBody, Claims, LimiterBuilder, Policy};
 
 use crate::{output, setup};
 
@@ -67,29 +67,38 @@ pub(crate) struct Args {
 }
 
 #[tokio::main(flavor = "current_thread")]
-pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) async fn run(args: &Args) -> anyhow::Result<ExitCode> {
     setup::log_to_stderr("warn");
-    let (policy, request) = (Policy::from_file(&args.policy)?, request(&args)?);
+    let (policy, request) = (Policy::from_file(&args.policy)?, request(args)?);
 
-    let mut builder = setup::offline(&policy);
-    if let Some(url) = &args.redis {
-        builder = builder.store(setup::reachable_redis(url).await?);
-    }
+    let store = match &args.redis {
+        Some(url) => Some(setup::reachable_redis(url).await?),
+        None => None,
+    };
     let known = setup::custom_parts(&policy);
-    for (name, value) in args.parts {
-        ensure!(known.contains(&name), "no rule has the key part `custom:{name}`; check --part");
-        builder = builder.key_part(&name, move |_| Some(value.clone()));
+    for (name, _) in &args.parts {
+        ensure!(known.contains(name), "no rule has the key part `custom:{name}`; check --part");
     }
+    let builder = || {
+        let builder = store.iter().cloned().fold(setup::offline(&policy), LimiterBuilder::store);
+        (args.parts.iter().cloned()).fold(builder, |builder, (name, value)| {
+            builder.key_part(&name, move |_| Some(value.clone()))
+        })
+    };
     // A JWT starts like this, in whatever header or cookie the policy looks for it.
     let has_jwt = |value: &HeaderValue| value.as_bytes().windows(3).any(|start| start == b"eyJ");
     let headers = request.headers();
     let has_token = headers.contains_key(AUTHORIZATION) || headers.values().any(has_jwt);
-    let limiter = if args.claims.is_none() && has_token {
-        let fix = "the token cannot be verified without the policy's secret or keys; \
-                   provide them, or give --claims in the place of the token";
-        builder.build().context(fix)?
-    } else {
-        builder.ignore_bearer_tokens().build()?
+    let limiter = match args.claims {
+        None if has_token => builder().build().context(
+            "the token cannot be verified without the policy's secret or keys; \
+             provide them, or give --claims in the place of the token",
+        )?,
+        // Two values for a token's cookie are refused, even if neither is a token.
+        None if headers.contains_key(COOKIE) => {
+            builder().build().or_else(|_| builder().ignore_bearer_tokens().build())?
+        }
+        _ => builder().ignore_bearer_tokens().build()?,
     };
 
     if args.redis.is_some() {

@@ -64,7 +64,7 @@ fn main() -> ExitCode {
         Command::Try(args) => sandbox::run(&args),
         Command::Replay(args) => replay::run(args),
         Command::Check(args) => check::run(&args),
-        Command::Explain(args) => explain::run(args),
+        Command::Explain(args) => explain::run(&args),
         Command::Usage(args) => counters::usage(args),
         Command::Reset(args) => counters::reset(args),
         Command::Override(args) => control::set_override(&args),

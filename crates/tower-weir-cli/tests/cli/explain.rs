@@ -166,3 +166,25 @@ rules:
         assert!(text.contains(part), "{part} is not in\n{text}");
     }
 }
+
+#[test]
+fn a_repeated_token_cookie_and_an_unreadable_body_are_refused_as_at_the_layer() {
+    let folder = Folder::with_policy(
+        "identity: {jwt: {secret_env: SECRET, from: 'cookie:session'}}
+rules:
+  - {name: api, match: /api, limit: 5/minute}
+  - {name: login, match: /login, key: 'body:email', limit: 5/minute}",
+    );
+    let explain = |secret: &str, more: &[&str]| {
+        let mut command = weir_tests::weir_command();
+        command.args(["explain", "--policy", "limits.yml", "POST"]).args(more);
+        crate::support::Ran::of(command.env(secret, "s".repeat(32)).current_dir(folder.path("")))
+            .ok()
+    };
+    let twice = ["/api", "-H", "Cookie: session=x; session=y"];
+    assert!(explain("SECRET", &twice).contains("rule api: identity_missing"));
+    assert!(
+        explain("ANOTHER", &["/api", "-H", "Cookie: theme=dark"]).contains("rule api: counted")
+    );
+    assert!(explain("SECRET", &["/login", "--data", r#"{"email":"#]).contains("well-formed JSON"));
+}

@@ -162,6 +162,14 @@ impl Applied {
                 "skipped",
                 format!("there is no `{}`, and `on_missing` is skip", rule.key[usize::from(part)]),
             ),
+            Treatment::Missing(part) if rule.key[usize::from(part)].is_in_body() => (
+                "identity_missing",
+                format!(
+                    "there is no single `{}`, so the rule refuses; the body must be well-formed JSON \
+                     or a form, as its `Content-Type` says, not compressed, with one value there",
+                    rule.key[usize::from(part)]
+                ),
+            ),
             Treatment::Missing(part) => (
                 "identity_missing",
                 format!(
