@@ -17,18 +17,18 @@ mod replay {
     use indicatif::ProgressBar;
     use tower_weir::Policy;
 
-    use self::log::{Entry, Input, Names, Parts};
+    use self::log::{Entry, LogFile, Names, WantedParts};
 
     const GOOD: &[u8] =
         b"\n198.51.100.77 - - [01/Mar/2026:12:00:00 +0000] \"PUT /good HTTP/1.1\" 201 1\n";
 
-    static PARTS: LazyLock<Parts> = LazyLock::new(|| {
+    static PARTS: LazyLock<WantedParts> = LazyLock::new(|| {
         let yaml = "rules: {name: a, key: ['header:user-agent', 'claim:/a/b'], limit: 1/s}";
-        Parts::of([&Policy::from_yaml(yaml).unwrap()].into_iter())
+        WantedParts::of([&Policy::from_yaml(yaml).unwrap()].into_iter())
     });
 
     fn read(bytes: Vec<u8>) -> Vec<Entry> {
-        let (input, mut entries) = (Input::of_stream("log", Cursor::new(bytes)), Vec::new());
+        let (input, mut entries) = (LogFile::of_stream("log", Cursor::new(bytes)), Vec::new());
         let (names, emit) = (Names::new(&PARTS, &[]), |batch| entries.extend(batch));
         // The only error is for a packing that is not read.
         _ = log::read(vec![input], names, usize::MAX, &ProgressBar::hidden(), emit);

@@ -65,6 +65,9 @@ impl Report {
                 (None, _) => "blocked".into(),
                 _ if control.shadow => "shadow".into(),
                 (_, []) => "unlimited".into(),
+                (_, [only]) if only.capacity() != only.amount() => {
+                    format!("{only}, burst {}", only.capacity())
+                }
                 (_, limits) => Vec::from_iter(limits.iter().map(ToString::to_string)).join(", "),
             };
             let (rule, reason) = (control.rule.as_deref(), control.reason.as_deref());

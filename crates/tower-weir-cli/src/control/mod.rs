@@ -24,7 +24,7 @@ use crate::output;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   weir override --policy limits.yml --rule search --user alice --limit 600/minute --limit 50k/day --for 1d
-  weir override --policy limits.yml --rule search --org acme --limit unlimited --for 2h --reason 'ticket 4711'
+  weir override --policy limits.yml --rule team --org acme --limit unlimited --for 2h --reason 'ticket 4711'
   weir override --policy limits.yml --rule search --everyone --shadow --for 1h")]
 pub(crate) struct OverrideArgs {
     /// The rule
@@ -44,7 +44,7 @@ pub(crate) struct OverrideArgs {
     shadow: bool,
 
     /// How long it lasts, like 30m, 12h or 7d; 366d at most
-    #[arg(long = "for", value_name = "LENGTH")]
+    #[arg(long = "for", value_name = "LENGTH", value_parser = length)]
     lasts: Period,
 
     #[command(flatten)]
@@ -61,7 +61,7 @@ pub(crate) struct OverrideArgs {
   weir block --policy limits.yml --ip 203.0.113.0/24 --for 30m")]
 pub(crate) struct BlockArgs {
     /// How long it lasts, like 30m, 12h or 7d; 366d at most
-    #[arg(long = "for", value_name = "LENGTH")]
+    #[arg(long = "for", value_name = "LENGTH", value_parser = length)]
     lasts: Period,
 
     #[command(flatten)]
@@ -102,6 +102,10 @@ struct Common {
 
     #[command(flatten)]
     target: TargetArgs,
+}
+
+fn length(text: &str) -> Result<Period, &'static str> {
+    text.parse().map_err(|_| "write a whole number and one unit, from 1s to 366d, like 90m")
 }
 
 pub(crate) fn set_override(args: &OverrideArgs) -> anyhow::Result<ExitCode> {

@@ -54,6 +54,7 @@ impl Receipt {
                  override needs --rule, and a ban `weir reset`.\n"
             ),
         };
+        self.changed.warning.iter().for_each(|warning| text += &format!("Warning: {warning}.\n"));
         self.others.iter().for_each(|other| text += &format!("Also in force: {other}.\n"));
         if let Some(undo) = &self.undo {
             text += &format!("Every process heeds this within 2 seconds. To undo it:\n  {undo}\n");
@@ -84,9 +85,10 @@ fn making(control: &Control, now: Timestamp, place: &str) -> String {
 /// The arguments that name its rule and subject.
 fn naming(control: &Control) -> String {
     let rule = control.rule.as_deref().map_or(String::new(), |rule| option("rule", rule));
-    // An override's subject is escaped, and a block's is not.
-    let is_verbatim = control.rule.is_none() || !control.subject.contains(['%', '#', '|']);
+    let is_verbatim = !control.subject.contains(['%', '#', '|']);
     let target = match control.subject.split_once(':').filter(|_| is_verbatim) {
+        // As --ip, one address would stand for all that the policy counts with it.
+        Some(("ip", address)) if !address.contains('/') => option("subject", &control.subject),
         Some((kind @ ("user" | "client" | "org" | "ip"), name)) => option(kind, name),
         _ if control.subject == "everyone" => " --everyone".into(),
         _ => option("subject", &control.subject),

@@ -59,8 +59,12 @@ impl Place {
         let policy = format!("--policy {}", quoted(&self.policy.to_string_lossy()));
         match std::env::var("REDIS_URL") {
             Ok(url) if url == self.redis => policy,
-            _ if self.redis.contains(['@', '?']) => format!("{policy} --redis \"$REDIS_URL\""),
-            _ => format!("{policy} --redis {}", quoted(&self.redis)),
+            _ if !self.redis.contains(['@', '?']) => {
+                format!("{policy} --redis {}", quoted(&self.redis))
+            }
+            // The variable names another Redis.
+            Ok(_) => format!("{policy} --redis THE_SAME_URL"),
+            Err(_) => format!("{policy} --redis \"$REDIS_URL\""),
         }
     }
 }

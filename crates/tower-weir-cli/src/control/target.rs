@@ -1,6 +1,6 @@
 //! Whom the arguments name.
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 use tower_weir::control::Target;
 use tower_weir::policy::KeyPart;
@@ -57,17 +57,33 @@ impl TargetArgs {
             self.subject.as_ref().map(Target::subject),
             self.everyone.then(Target::everyone),
         ];
-        match (&Vec::from_iter(given.into_iter().flatten())[..], rule) {
+        let given = Vec::from_iter(given.into_iter().flatten());
+        match (&given[..], rule) {
             ([only], _) if self.parts.is_empty() => Ok(only.clone()),
-            (_, Some(rule)) => self.spelled(rule, policy).await,
+            (_, Some(rule)) => self.spelled(rule, policy, given.len()).await,
             (_, None) => bail!("a block is for one of --user, --client, --org or --ip; give one"),
         }
     }
 
-    async fn spelled(&self, name: &str, policy: &Policy) -> anyhow::Result<Target> {
+    /// `names` is how many of --user, --client, --org and --ip were given.
+    async fn spelled(&self, name: &str, policy: &Policy, names: usize) -> anyhow::Result<Target> {
         let rule = (policy.rules().iter().find(|rule| rule.name().eq_ignore_ascii_case(name)))
             .with_context(|| format!("the policy has no rule named {name:?}; check --rule"))?;
         let key = Vec::from_iter(rule.key_parts().iter().map(KeyPart::to_string)).join(" + ");
+        let is_pair = |part: &&KeyPart| matches!(part, KeyPart::Pair(_));
+        let most = rule.key_parts().len() + rule.key_parts().iter().filter(is_pair).count();
+        let are_known = self.parts.iter().all(|(part, _)| rule.key_parts().contains(part));
+        ensure!(
+            are_known && names + self.parts.len() <= most,
+            "rule {name} counts by {key}; give only the parts of that"
+        );
+        // One part alone is spelled as it would be if it were the whole key.
+        let policy = match &self.parts[..] {
+            [(only, _)] if names == 0 => {
+                &policy.to_builder().edit_rule(name, |rule| rule.key([only.clone()])).build()?
+            }
+            _ => policy,
+        };
         let text = |name: &Option<String>| name.clone().unwrap_or_default();
         let mut caller = Caller::new()
             .with_user(text(&self.user))

@@ -90,7 +90,10 @@ impl Counters {
 
     /// An unlimited tier shows no counter, which says nothing of what is in use.
     fn is_idle(&self) -> bool {
-        !self.limits.is_empty() && self.limits.iter().all(|limit| limit.used == 0 && !limit.banned)
+        // A block shows as a ban, but is no part of the counters.
+        let is_unused =
+            |limit: &LimitRow| limit.used == 0 && (!limit.banned || self.block.is_some());
+        !self.limits.is_empty() && self.limits.iter().all(is_unused)
     }
 
     /// Like `import (up to 2s)`.

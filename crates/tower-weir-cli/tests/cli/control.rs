@@ -116,6 +116,9 @@ fn the_printed_command_undoes_each_change_whatever_a_name_holds() {
         ("block --for 1h", &odd[..]),
         ("override --rule api --limit 9/minute --burst 20 --for 1h", &odd),
         ("override --rule api --everyone --shadow --for 1h", &[]),
+        ("block --ip 2001:db8::1 --for 1h", &[]),
+        ("block --ip 2001:db8::1/128 --for 1h", &[]),
+        ("override --rule item --part param:id=7 --limit 3/day --for 1d", &[]),
         ("override --rule item --ip 2001:db8::1 --part param:id=7 --limit unlimited --for 1d", &[]),
     ] {
         let before = all();
@@ -144,9 +147,43 @@ fn a_slip_fails_with_its_cause() {
     operator.run("override --rule api --limit 1/day --for 1h").fails(2, "--everyone");
     operator.run("block --ip 0.0.0.0/0 --for 1h").fails(1, "would block everyone");
     operator.run("block --user a --org b --for 1h").fails(1, "give one");
+    operator.run("block --user a --for 1h30m").fails(2, "a whole number and one unit");
+    for surplus in ["--client b", "--part param:id=7"] {
+        let words = format!("override --rule api --user a {surplus} --limit 1/day --for 1h");
+        operator.run(&words).fails(1, "give only the parts of that");
+    }
     operator.run("block --user a --for 1h --audit-file no/such/file").fails(1, "no/such/file");
     assert!(operator.run("lift --user a").ok().starts_with("Nothing was lifted"));
     assert_eq!(redis.keys().len(), 0);
+}
+
+#[test]
+fn blocks_and_overrides_spell_a_name_alike_and_a_doubtful_one_gets_a_warning() {
+    let redis = Redis::start();
+    let folder = Folder::with_policy(format!("identity: {{separate_issuers: true}}\n{POLICY}"));
+    let operator = Operator { folder, url: redis.url().into() };
+    for words in ["block", "override --rule api --limit 9/minute --burst 3"] {
+        let said = |name: &str| operator.run(&format!("{words} --for 1h --user {name}")).ok();
+        assert!(said("ann").contains("Warning: under `separate_issuers`"));
+        assert!(said("user:i#ann").contains("looks like a whole subject"));
+        let right = said("i#é");
+        assert!(right.starts_with("Now user:i%23%C3%A9 ") && !right.contains("Warning"), "{right}");
+    }
+    let claims = ["--claims", r#"{"iss": "i", "sub": "é"}"#];
+    let explained = operator.run_with("explain GET /api", &claims).ok();
+    assert!(explained.contains("user:i%23%C3%A9 is blocked"), "{explained}");
+    assert!(explained.contains("9/minute with a burst of 3"), "{explained}");
+    assert!(operator.run("list").ok().contains("9/minute, burst 3"));
+    assert!(operator.run("reset --user ann").ok().starts_with("Nothing was in use"));
+}
+
+#[test]
+fn the_printed_command_never_leads_to_another_redis() {
+    let redis = Redis::start_with_acl("~weir:* +evalsha +eval +time +mget +set +del +pttl");
+    let (folder, mut command) = (Folder::with_policy(POLICY), weir_command());
+    command.args("block --policy limits.yml --user a --for 1h --redis".split(' ')).arg(redis.url());
+    let said = Ran::of(command.env("REDIS_URL", "another").current_dir(folder.path(""))).ok();
+    assert!(said.ends_with("--redis THE_SAME_URL --user a\n"), "{said}");
 }
 
 #[test]

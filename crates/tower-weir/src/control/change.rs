@@ -78,4 +78,7 @@ pub struct Changed {
     pub ended: Option<Control>,
     /// Whether the audit sink has taken the change's event. If it failed, the error log has it.
     pub audited: bool,
+    /// Why the target is probably not the caller who was meant, in words for people.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }

@@ -76,7 +76,11 @@ impl fmt::Display for Control {
             (Some(rule), _) if self.shadow => write!(f, "rule {rule} is a shadow for {subject}")?,
             (Some(rule), []) => write!(f, "{subject} is unlimited under rule {rule}")?,
             (Some(rule), limits) => {
-                let limits = Vec::from_iter(limits.iter().map(Limit::to_string)).join(" and ");
+                let describe = |limit: &Limit| match limit.capacity() {
+                    burst if burst == limit.amount() => limit.to_string(),
+                    burst => format!("{limit} with a burst of {burst}"),
+                };
+                let limits = Vec::from_iter(limits.iter().map(describe)).join(" and ");
                 write!(f, "{subject} gets {limits} under rule {rule}")?;
             }
         }

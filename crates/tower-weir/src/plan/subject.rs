@@ -3,6 +3,7 @@
 //! It is a stored format, being part of every Redis key. Parts are joined by `|`. A value is
 //! printable ASCII with anything else percent-encoded, or `#` and a hash where it is long or secret.
 
+use std::fmt::Display;
 use std::net::IpAddr;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
@@ -47,6 +48,11 @@ impl Subject {
         let mut subject = Self::new();
         subject.push_part(part, name.as_bytes(), &IdentifiedCaller::default());
         subject.as_str().to_owned()
+    }
+
+    /// A value with the escapes that it has in a subject, however long it is.
+    pub(crate) fn escaped(value: &str) -> impl Display {
+        percent_encode(value.as_bytes(), ESCAPED)
     }
 
     /// `None` if the key lacked a part.

@@ -77,7 +77,8 @@ impl Limiter {
             }
             _ => false,
         };
-        Ok(Changed { subject, made, ended, audited })
+        let warning = subjects::doubt_about(&change.target, &policy.policy).filter(|_| !is_lift);
+        Ok(Changed { subject, made, ended, audited, warning })
     }
 
     /// Every override and block in force, read afresh from the store, by rule and then by subject.
@@ -150,8 +151,8 @@ impl Limiter {
 
 impl CompiledPolicy {
     fn control_store(&self) -> Result<Arc<dyn ControlStore>, StoreError> {
-        let cause = "the store keeps no overrides or blocks; implement `Store::controls`, or pass \
-                     it on if the store wraps another";
+        let cause = "the store keeps no overrides or blocks; use the memory store or Redis, or pass \
+                     `Store::controls` on if the store wraps one of those";
         let store = self.planner.controls.as_ref().map(|controls| controls.store.clone());
         store.ok_or_else(|| StoreError::new(StoreErrorKind::Unsupported, cause))
     }

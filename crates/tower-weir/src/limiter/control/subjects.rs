@@ -13,9 +13,9 @@ const LONGEST_NAME: usize = 1_024;
 /// A network wider than these is a slip, or a part of a block of everyone.
 const WIDEST: Prefixes = Prefixes { v4: 8, v6: 16 };
 
-/// A name stands as it is, since it is compared with the caller's and is no part of a key.
+/// A long name is not hashed, as a counter's is, since it is compared with the caller's.
 pub(super) fn of_block(target: &Target, policy: &Policy) -> Result<String, String> {
-    let named = |kind, name: &str| Ok(format!("{kind}:{}", plausible(name)?));
+    let named = |kind, name: &str| Ok(format!("{kind}:{}", Subject::escaped(plausible(name)?)));
     match &target.0 {
         Named::User(name) => named("user", name),
         Named::Client(name) => named("client", name),
@@ -23,7 +23,8 @@ pub(super) fn of_block(target: &Target, policy: &Policy) -> Result<String, Strin
         Named::Ip(text) => blocked_network(text, policy.settings.client_ip.prefixes),
         Named::Subject(subject) => {
             match subject.split_once(':').filter(|_| !subject.contains(['|', '#'])) {
-                Some(("ip", text)) => blocked_network(text, policy.settings.client_ip.prefixes),
+                // A subject has been cut to its prefix already.
+                Some(("ip", text)) => blocked_network(text, Prefixes { v4: 32, v6: 128 }),
                 Some((kind @ ("user" | "client" | "org"), name)) => {
                     named(kind, &percent_decode_str(name).decode_utf8_lossy())
                 }
@@ -91,6 +92,21 @@ pub(super) fn of_override(target: &Target, rule: &Rule, policy: &Policy) -> Resu
         "rule {} counts by {key}, so it has no subject {subject:?}; name one of its own, or everyone",
         rule.name
     ))
+}
+
+/// Why a name is probably not that of the caller whom the operator has in mind.
+pub(super) fn doubt_about(target: &Target, policy: &Policy) -> Option<String> {
+    let (Named::User(name) | Named::Client(name) | Named::Org(name)) = &target.0 else {
+        return None;
+    };
+    if ["user:", "client:", "org:"].iter().any(|kind| name.starts_with(kind)) {
+        return Some(format!("{name:?} looks like a whole subject; give the name alone"));
+    }
+    let lacks_issuer =
+        policy.settings.identity.separate_issuers == Some(true) && !name.contains('#');
+    lacks_issuer.then(|| {
+        format!("under `separate_issuers` a name from claims is ISSUER#NAME, so {name:?} is nobody's who has a token; put the issuer before it")
+    })
 }
 
 /// Whether this part of the rule's key can be spelled as `text` is.

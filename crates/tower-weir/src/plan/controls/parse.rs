@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use percent_encoding::percent_decode_str;
 use tower_weir_core::{ControlRecord, Limit, Timestamp};
 
 use super::networks::BlockedNetwork;
@@ -80,7 +81,8 @@ impl<'a> Parser<'a> {
                 }
                 (kind, name) => {
                     let kind = NAMED_KINDS.iter().position(|known| *known == kind)?;
-                    Parsed::Name { kind, name: name.into(), control }
+                    let name = percent_decode_str(name).decode_utf8_lossy().into();
+                    Parsed::Name { kind, name, control }
                 }
             });
         };
