@@ -218,3 +218,29 @@ async fn a_change_for_someone_else_moves_nobody_in_the_queue() {
     });
     assert_eq!(answers, [(200, 0), (200, 100), (200, 200)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_queue_tells_of_the_ban_that_its_refusals_have_set_off() {
+    let ban = "ban: {after: 2, within: 1m, for: 1h}";
+    let limiter = limiter(&format!("{{name: r, key: global, limit: 1/10s, max_wait: 12s, {ban}}}"));
+    let answers = join_all((0..5).map(|_| acquire(&limiter, Call::new("r")))).await;
+    let told = Vec::from_iter(answers[2..].iter().map(|(decision, waited)| {
+        let refusal = decision.refusal().unwrap();
+        (refusal.reason(), refusal.retry_after().unwrap().as_secs(), *waited)
+    }));
+    let banned = (Reason::Banned, 3_600, 0);
+    assert_eq!(told, [(Reason::LimitExceeded, 10, 0), banned, banned]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_banned_caller_does_not_join_a_queue_that_has_room() {
+    let ban = "ban: {after: 1, within: 1m, for: 1h}";
+    let limiter = limiter(&format!("{{name: r, key: global, limit: 1/10s, max_wait: 60s, {ban}}}"));
+    let (_, (late, waited)) =
+        tokio::join!(join_all((0..2).map(|_| acquire(&limiter, Call::new("r")))), async {
+            sleep(Duration::from_secs(1)).await;
+            assert!(!limiter.check(&Call::new("r")).await.unwrap().is_allowed());
+            acquire(&limiter, Call::new("r")).await
+        });
+    assert_eq!((late.refusal().unwrap().reason(), waited), (Reason::Banned, 0));
+}

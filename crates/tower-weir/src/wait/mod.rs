@@ -16,7 +16,7 @@ use revision::{Replan, unless_revised};
 use room::Seat;
 pub(crate) use room::WaitingRoom;
 use tokio::time::{Instant, sleep, timeout_at};
-use tower_weir_core::{Action, Operation, StoreError};
+use tower_weir_core::{Action, Operation, StoreError, Timestamp};
 
 use crate::ask::{self, Unanswered};
 use crate::decision::{RuleDecision, RuleDecisions, StoreAnswer};
@@ -81,8 +81,8 @@ async fn take_turn_under(
         Ok(seat) => seat,
         Err(denial) => return Ok(turn_away(plan, &denial).await),
     };
-    // An attempt that another rule will refuse has no reason to wait for this one.
-    if seat.is_some() && plan.len() > 1 {
+    // An attempt that another rule or a ban will refuse has no reason to wait.
+    if seat.as_ref().is_some_and(|seat| plan.len() > 1 || seat.plan().rule().ban.is_some()) {
         let (rules, _) = try_once(store, plan, Action::Peek, arrival, false).await;
         if rules.iter().any(|rule| rule.refuses() && pause(rule, arrival, false).is_none()) {
             seat = None;
@@ -166,23 +166,29 @@ fn pause(rule: &RuleDecision, arrival: Arrival, is_seated: bool) -> Option<Durat
 /// on. It must not be charged: it might take the unit that has just come free for the first in line.
 async fn turn_away(plan: &Plan, denial: &RuleDecision) -> (RuleDecisions, Option<StoreError>) {
     let is_denied = |rule: &RulePlan| rule.compiled().is_same(denial.plan.compiled());
-    if let Some(rule) = plan.iter().find(|rule| is_denied(rule) && rule.rule().ban.is_some()) {
-        strike(rule, denial.is_local()).await;
+    let mut denied = denial.answer.clone();
+    if let Some(rule) = plan.iter().find(|rule| is_denied(rule) && rule.rule().ban.is_some())
+        && let Some(ban_ends) = strike(rule, denial.is_local()).await
+        && let StoreAnswer::Counted { verdict, .. } = &mut denied
+    {
+        *verdict = verdict.clone().with_ban(ban_ends);
     }
     let decide = |rule: &RulePlan| {
-        let answer = if is_denied(rule) { denial.answer.clone() } else { StoreAnswer::NotAsked };
+        let answer = if is_denied(rule) { denied.clone() } else { StoreAnswer::NotAsked };
         RuleDecision::new(rule.clone(), answer)
     };
     (plan.iter().map(decide).collect(), None)
 }
 
-/// Counts a denial towards the rule's ban, by a charge that can never fit.
-async fn strike(plan: &RulePlan, is_local: bool) {
+/// Counts a denial towards the rule's ban, by a charge that can never fit. Returns the end of
+/// the ban, if there now is one.
+async fn strike(plan: &RulePlan, is_local: bool) -> Option<Timestamp> {
     if plan.tier.limits.iter().all(|limit| limit.is_in_flight()) {
-        return;
+        return None;
     }
     let (rule, entries) = (plan.compiled(), [plan.entry().with_cost(u64::MAX).with_place(None)]);
     let operation = Operation::new(Action::Charge, &entries).with_timeout(rule.store_timeout);
     let reply = rule.store.of_kind(is_local).apply(&operation);
-    let _ = tokio::time::timeout(rule.store_timeout, reply).await;
+    let outcome = tokio::time::timeout(rule.store_timeout, reply).await.ok()?.ok()?;
+    outcome.verdicts().first()?.banned_until()
 }
