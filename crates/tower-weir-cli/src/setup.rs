@@ -63,7 +63,10 @@ pub(crate) fn with_sinks(
 /// Connects, and fails if nothing answers. An app would start anyway and keep trying.
 pub(crate) async fn reachable_redis(url: &str) -> anyhow::Result<RedisStore> {
     let store = RedisStore::connect(url).await?;
-    ensure!(store.health() != Health::Down, "Redis cannot be used; check --redis, or REDIS_URL");
+    ensure!(
+        store.health() != Health::Down,
+        "Redis cannot be used; check --redis, or REDIS_URL, and that the server and any behind it are up"
+    );
     Ok(store)
 }
 

@@ -68,7 +68,10 @@ async fn try_node(
         };
     }
     if let Some(lost) = probe::widely(&connection, key.clone()).await? {
-        return Err(Failure::Setup(format!("a server behind it fails, and {}", lost.cause)));
+        return Err(Failure::Setup(format!(
+            "a server behind it fails, and {}; bring that server back",
+            lost.cause
+        )));
     }
     if sharing::survey(&connection, key::namespace(&key), node.needs_key()).await?
         == Sharing::OneKey

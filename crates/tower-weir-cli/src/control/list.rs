@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use tower_weir::control::{Banned, Control};
 
+use super::receipt::spelled;
 use super::session::{Audit, Place};
 use crate::output;
 
@@ -68,7 +69,7 @@ impl Report {
                 (_, [only]) if only.capacity() != only.amount() => {
                     format!("{only}, burst {}", only.capacity())
                 }
-                (_, limits) => Vec::from_iter(limits.iter().map(ToString::to_string)).join(", "),
+                (_, limits) => Vec::from_iter(limits.iter().map(spelled)).join(", "),
             };
             let (rule, reason) = (control.rule.as_deref(), control.reason.as_deref());
             let [rule, reason] = [rule.unwrap_or("*"), reason.unwrap_or("-")].map(str::to_owned);

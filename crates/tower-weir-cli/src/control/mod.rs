@@ -150,7 +150,8 @@ async fn run(
         && (changed.made.is_some() || changed.ended.is_some());
     // The change is made, so a failure to read the rest must not hide that.
     let in_force = limiter.controls().await.unwrap_or_default();
-    let receipt = Receipt::new(changed, rule, &in_force, &args.place.as_arguments());
+    let place = args.place.as_arguments() + &args.audit.as_arguments();
+    let receipt = Receipt::new(changed, rule, &in_force, &place);
     output::report(&receipt, args.json, Receipt::for_people)?;
     ensure!(!is_unrecorded, "the change is made, but its audit event is only in the log above");
     Ok(ExitCode::SUCCESS)

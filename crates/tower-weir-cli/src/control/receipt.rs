@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 use tower_weir::control::{Changed, Control};
+use tower_weir::policy::{Algorithm, Limit, Period};
 use tower_weir::store::{Clock, SystemClock, Timestamp};
 
 #[derive(Serialize)]
@@ -17,7 +18,7 @@ pub(super) struct Receipt {
 }
 
 impl Receipt {
-    /// `place` is the arguments that name the policy and the Redis.
+    /// `place` is the arguments that name the policy, the Redis and the audit sinks.
     pub(super) fn new(
         changed: Changed,
         rule: Option<&str>,
@@ -68,18 +69,26 @@ fn making(control: &Control, now: Timestamp, place: &str) -> String {
     let verb = if control.rule.is_some() { "override" } else { "block" };
     let mut command = format!("weir {verb} {place} {}", naming(control));
     for limit in &control.limits {
-        command += &option("limit", &limit.to_string());
+        command += &option("limit", &spelled(limit));
     }
     match control.limits[..] {
         [] if control.shadow => command += " --shadow",
         [] if control.rule.is_some() => command += " --limit unlimited",
-        [only] if only.capacity() != only.amount() => {
+        [only] if only.algorithm() == Algorithm::TokenBucket && only.amount() > 0 => {
             command += &format!(" --burst {}", only.capacity())
         }
         _ => {}
     }
     command += &format!(" --for {}s", Timestamp::from(control.until).since(now).as_secs().max(1));
     command + &control.reason.as_deref().map_or(String::new(), |reason| option("reason", reason))
+}
+
+/// `5/day` would be read as a calendar day.
+pub(super) fn spelled(limit: &Limit) -> String {
+    match limit.period() == Period::DAY && limit.algorithm() == Algorithm::Fixed {
+        true => format!("{}/24h", limit.amount()),
+        false => limit.to_string(),
+    }
 }
 
 /// The arguments that name its rule and subject.
@@ -96,7 +105,7 @@ fn naming(control: &Control) -> String {
     (rule + &target).trim_start().to_owned()
 }
 
-fn option(name: &str, value: &str) -> String {
+pub(super) fn option(name: &str, value: &str) -> String {
     format!(" --{name}{}{}", if value.starts_with('-') { '=' } else { ' ' }, quoted(value))
 }
 

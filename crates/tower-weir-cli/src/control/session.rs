@@ -6,7 +6,7 @@ use std::time::Duration;
 use tower_weir::audit::{FileSink, RedisStream};
 use tower_weir::{Limiter, Policy};
 
-use super::receipt::quoted;
+use super::receipt::{option, quoted};
 use crate::setup;
 
 /// An operator can wait longer for the sink than a request does.
@@ -37,6 +37,12 @@ pub(super) struct Audit {
 impl Audit {
     pub(super) fn is_wanted(&self) -> bool {
         self.audit_file.is_some() || self.audit_stream.is_some()
+    }
+
+    /// For a command that is printed; each with a space before it.
+    pub(super) fn as_arguments(&self) -> String {
+        let file = self.audit_file.iter().map(|it| option("audit-file", &it.to_string_lossy()));
+        file.chain(self.audit_stream.iter().map(|key| option("audit-stream", key))).collect()
     }
 }
 

@@ -116,7 +116,9 @@ fn the_printed_command_undoes_each_change_whatever_a_name_holds() {
         ("block --for 1h", &odd[..]),
         ("override --rule api --limit 9/minute --burst 20 --for 1h", &odd),
         ("override --rule api --everyone --shadow --for 1h", &[]),
-        ("block --ip 2001:db8::1 --for 1h", &[]),
+        ("override --rule api --user day --limit 5/24h --for 1h", &[]),
+        ("override --rule api --user bucket --limit 5/second --burst 5 --for 1h", &[]),
+        ("block --ip 2001:db8::1 --for 1h --audit-file changes", &[]),
         ("block --ip 2001:db8::1/128 --for 1h", &[]),
         ("override --rule item --part param:id=7 --limit 3/day --for 1d", &[]),
         ("override --rule item --ip 2001:db8::1 --part param:id=7 --limit unlimited --for 1d", &[]),
@@ -133,6 +135,7 @@ fn the_printed_command_undoes_each_change_whatever_a_name_holds() {
     let before = all();
     operator.undo(&operator.run("override --rule api --everyone --limit 1/day --for 1m").ok());
     assert_eq!(all(), before);
+    assert_eq!(audit_events(&operator.folder.path("changes")).len(), 3);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
-use tower_weir_core::{Algorithm, ControlRecord, Limit};
+use tower_weir_core::{Algorithm, ControlRecord, Limit, Period};
 
 /// No rule's key comes to this subject.
 pub(crate) const EVERYONE: &str = "everyone";
@@ -76,9 +76,14 @@ impl fmt::Display for Control {
             (Some(rule), _) if self.shadow => write!(f, "rule {rule} is a shadow for {subject}")?,
             (Some(rule), []) => write!(f, "{subject} is unlimited under rule {rule}")?,
             (Some(rule), limits) => {
-                let describe = |limit: &Limit| match limit.capacity() {
-                    burst if burst == limit.amount() => limit.to_string(),
-                    burst => format!("{limit} with a burst of {burst}"),
+                let describe = |limit: &Limit| match limit.algorithm() {
+                    Algorithm::TokenBucket => {
+                        format!("{limit} with a burst of {}", limit.capacity())
+                    }
+                    Algorithm::Fixed if limit.period() == Period::DAY => {
+                        format!("{}/24h", limit.amount())
+                    }
+                    _ => limit.to_string(),
                 };
                 let limits = Vec::from_iter(limits.iter().map(describe)).join(" and ");
                 write!(f, "{subject} gets {limits} under rule {rule}")?;

@@ -150,6 +150,7 @@ impl Applied {
             (Some(_), None) => "the default tier, since the caller has none",
             (None, _) => "the rule's `limit`",
         };
+        let refuses = if rule.shadow { "would refuse" } else { "refuses" };
         let (outcome, why) = match plan.treatment {
             _ if plan.block().is_some() => ("blocked", "as under a ban".into()),
             Treatment::Blocked => ("blocked", "so nothing is counted".into()),
@@ -165,7 +166,7 @@ impl Applied {
             Treatment::Missing(part) if rule.key[usize::from(part)].is_in_body() => (
                 "identity_missing",
                 format!(
-                    "there is no single `{}`, so the rule refuses; the body must be well-formed JSON \
+                    "there is no single `{}`, so the rule {refuses}; the body must be well-formed JSON \
                      or a form, as its `Content-Type` says, not compressed, with one value there",
                     rule.key[usize::from(part)]
                 ),
@@ -173,7 +174,7 @@ impl Applied {
             Treatment::Missing(part) => (
                 "identity_missing",
                 format!(
-                    "there is no single `{}`, so the rule refuses",
+                    "there is no single `{}`, so the rule {refuses}",
                     rule.key[usize::from(part)]
                 ),
             ),

@@ -14,6 +14,7 @@ use tower_weir::control::{Change, ControlKind, Target};
 use tower_weir::policy::{Algorithm, KeyPart};
 use tower_weir::store::{FakeClock, MemoryStore};
 use tower_weir::{Call, Caller, Claims, Limiter, Policy, Reason};
+use weir_tests::Logs;
 
 use super::{HOUR, RULE, address, block, decide, is_blocked, user};
 use crate::support::{builder, policy, reason, refusal};
@@ -221,4 +222,31 @@ async fn limiters_on_one_store_share_them_by_namespace_and_a_reload_keeps_them()
     assert_eq!(reason(&decide(&app, "r", user("a")).await), Some(Reason::LimitExceeded));
     assert!(decide(&app, "first", user("a")).await.is_allowed());
     assert!(decide(&other, "r", user("a")).await.is_allowed());
+}
+
+#[tokio::test]
+async fn denials_under_a_shadow_override_earn_no_ban() {
+    let (limiter, clock) =
+        on_clock("{name: r, limit: 1/minute, ban: {after: 2, within: 1h, for: 1d}}");
+    limiter.control(Change::shadow("r", Target::everyone(), HOUR)).await.unwrap();
+    assert_eq!(passed(&limiter, user("a"), 5).await, 5);
+    limiter.control(Change::lift_override("r", Target::everyone())).await.unwrap();
+    clock.advance(Duration::from_secs(60));
+    assert_eq!(passed(&limiter, user("a"), 3).await, 1);
+    assert!(is_blocked(&limiter, user("a")).await, "real denials still do");
+}
+
+#[tokio::test]
+async fn an_override_that_a_reload_has_spoilt_is_warned_of_and_can_be_lifted() {
+    let (logs, (limiter, _)) = (Logs::capture(), on_clock("{name: r, key: user, limit: 99/day}"));
+    limiter.control(Change::limits("r", Target::user("a"), "5/day", HOUR)).await.unwrap();
+    assert_eq!(passed(&limiter, user("a"), 1).await, 1);
+    limiter.reload(policy("{name: r, key: user, limit: 99/day, cost: 10}")).unwrap();
+    assert_eq!(passed(&limiter, user("a"), 3).await, 0);
+    assert_eq!(logs.text().matches("an override admits nothing").count(), 1);
+
+    limiter.reload(policy("{name: r, key: ip, limit: 99/day}")).unwrap();
+    let lift = || limiter.control(Change::lift_override("r", Target::user("a")));
+    assert!(lift().await.unwrap().ended.is_some());
+    assert!(lift().await.unwrap_err().to_string().contains("counts by ip"));
 }

@@ -28,15 +28,19 @@ impl Limiter {
         let subject = match &rule {
             None => subjects::of_block(&change.target, &policy.policy),
             Some(Ok(rule)) => subjects::of_override(&change.target, rule, &policy.policy),
-            // An override outlives a rule that is renamed or removed.
-            Some(Err(_)) if is_lift => {
-                subjects::of_block_or_subject(&change.target, &policy.policy)
-            }
             Some(Err(unknown)) => Err(unknown.clone()),
         };
-        let subject = subject.map_err(invalid)?;
+        // An override outlives its rule's name and key. Such a lift is a slip only if it finds none.
+        let (subject, slip) = match subject {
+            Ok(subject) => (subject, None),
+            Err(slip) if is_lift && rule.is_some() => {
+                let as_given = subjects::of_block_or_subject(&change.target, &policy.policy);
+                (as_given.map_err(|_| invalid(slip.clone()))?, Some(slip))
+            }
+            Err(slip) => return Err(invalid(slip)),
+        };
         checks::reason(change.reason.as_deref()).map_err(invalid)?;
-        let known_rule = rule.clone().and_then(Result::ok);
+        let known_rule = rule.and_then(Result::ok);
         let (limits, lasts) = match (&change.order, known_rule) {
             (Order::Limits(limits, lasts), Some(rule)) => {
                 let limits = limits.clone().and_then(|it| checks::limits(&policy, rule, &it));
@@ -64,8 +68,8 @@ impl Limiter {
         let record = made.as_ref().map(|made| made.to_record().ok_or_else(too_long)).transpose()?;
         let id = Control::id(change.rule.as_deref(), &subject);
         let replaced = store.replace(&id, record.as_ref()).await?;
-        if let (Some(Err(unknown)), None) = (rule, &replaced) {
-            return Err(invalid(unknown));
+        if let (Some(slip), None) = (slip, &replaced) {
+            return Err(invalid(slip));
         }
 
         let ended = replaced.as_ref().and_then(Control::from_record);

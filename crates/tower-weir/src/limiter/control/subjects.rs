@@ -40,7 +40,7 @@ pub(super) fn of_block(target: &Target, policy: &Policy) -> Result<String, Strin
     }
 }
 
-/// For an override whose rule is gone, so that its key is not known.
+/// For an override whose rule is gone or has changed, so that its key is not known.
 pub(super) fn of_block_or_subject(target: &Target, policy: &Policy) -> Result<String, String> {
     match &target.0 {
         Named::Subject(subject) => Ok(subject.clone()),

@@ -35,6 +35,14 @@ enum Effect {
 }
 
 impl Override {
+    /// A reload can raise the rule's cost. An amount of 0 is meant to admit nothing.
+    fn is_below_cost(&self) -> bool {
+        let Effect::Limits(tier) = &self.effect else { return false };
+        let is_below =
+            |it: &Limit| !it.is_in_flight() && (1..tier.rule.written.cost).contains(&it.capacity());
+        tier.rule.cost.is_none() && tier.limits.iter().any(is_below)
+    }
+
     pub(super) fn limits_of(&self, caller: Option<&Caller>) -> Arc<TierLimits> {
         match &self.effect {
             Effect::Limits(limits) => limits.clone(),
@@ -55,16 +63,25 @@ impl<'a> Parser<'a> {
         Self { rules, variants, limits: HashMap::default() }
     }
 
-    /// Warns of each record that cannot be heeded, unless its text was on the page before.
+    /// Warns of each record that cannot do what was meant, unless its text was on the page before.
     pub(super) fn page(&mut self, page: &[ControlRecord], known: &HashSet<&str>) -> Arc<[Parsed]> {
         let parse = |record: &ControlRecord| {
             let parsed = self.record(record);
-            if parsed.is_none() && !known.contains(record.text()) {
-                tracing::warn!(
+            match &parsed {
+                _ if known.contains(record.text()) => {}
+                None => tracing::warn!(
                     name = record.id(),
                     "an override or block is not heeded: the policy lacks its rule, or it is \
                      damaged or from a later release; lift it, or deploy what it was made for"
-                );
+                ),
+                Some(Parsed::Override { of_subject, .. }) if of_subject.is_below_cost() => {
+                    tracing::warn!(
+                        name = record.id(),
+                        "an override admits nothing, since a request now costs more than its limit; \
+                     raise it or lift it"
+                    )
+                }
+                Some(_) => {}
             }
             parsed
         };

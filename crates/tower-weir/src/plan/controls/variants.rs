@@ -41,6 +41,8 @@ impl Variants {
         let mut copy =
             CompiledRule::new(&self.settings, rule.position, &rule.store, rule.cost.clone());
         copy.written.shadow = is_shadow;
+        // A ban that was earned with no refusal would shut the caller out once the override ends.
+        copy.written.ban.take_if(|_| is_shadow);
         copy
     }
 }
