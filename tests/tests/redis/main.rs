@@ -22,5 +22,6 @@ mod outages;
 mod passwords;
 mod places;
 mod sharded;
+mod shutdown;
 mod support;
 mod tls;

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
+use tokio::time::timeout;
 use tower_weir_core::{Action, Operation};
 
 use super::RuleDecision;
@@ -42,7 +43,11 @@ pub(crate) fn release(plan: &RulePlan, is_local: bool) {
     if plan.has_place() {
         let (rule, entries) = (plan.compiled(), [plan.entry()]);
         let operation = Operation::new(Action::Release, &entries).with_timeout(rule.store_timeout);
-        drop(rule.store.of_kind(is_local).apply(&operation));
+        let mut reply = rule.store.of_kind(is_local).apply(&operation);
+        if reply.take_ready().is_none() {
+            let most = rule.store_timeout;
+            rule.store.errands.spawn(async move { drop(timeout(most, reply).await) });
+        }
     }
 }
 

@@ -84,11 +84,15 @@ impl Limiter {
         self.0.wiring.store.shared.health()
     }
 
-    /// Finishes what the limiter has pending, which is to give [leased](crate::policy::Rule::lease)
-    /// units back and hand every queued audit event to the sink. Await it after the server has stopped.
+    /// Finishes what the limiter has pending. Await it after the server has stopped.
+    ///
+    /// It waits for the refunds, true costs and freed places that are on their way to the store,
+    /// gives [leased](crate::policy::Rule::lease) units back, and hands every queued audit event to
+    /// the sink.
     ///
     /// Returns `false` if the sink was still busy after five seconds.
     pub async fn flush(&self) -> bool {
+        self.0.wiring.store.errands.finish().await;
         self.0.wiring.store.shared.give_all_back().await;
         match &self.0.wiring.listeners.auditor {
             Some(auditor) => auditor.flush().await,

@@ -1,6 +1,5 @@
 //! One change to a charge, sent to the store that made it.
 
-use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tower_weir_core::{Action, Operation, Outcome, StoreError};
@@ -27,8 +26,9 @@ impl Change {
         if let Some(answer) = reply.take_ready() {
             return Some(Self::Done(answer));
         }
-        let (runtime, now) = (Handle::try_current().ok()?, Instant::now());
-        Some(Self::Running(runtime.spawn(GuardedStore::wait(reply, now, now + rule.store_timeout))))
+        let now = Instant::now();
+        let answer = GuardedStore::wait(reply, now, now + rule.store_timeout);
+        rule.store.errands.spawn(answer).map(Self::Running)
     }
 
     /// `None` if the runtime is shutting down.

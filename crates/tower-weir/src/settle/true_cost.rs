@@ -66,6 +66,7 @@ fn report(rule: &RuleDecision, cost: u64) -> Option<JoinHandle<()>> {
         Difference::Lower(units) => (Action::Refund, units),
         Difference::Higher(units) => (Action::Record, units),
     };
+    let errands = &rule.plan.compiled().store.errands;
     let (change, rule) = (Change::start(rule, action, units)?, rule.clone());
     let conclude = move |answer: Option<Result<Outcome, StoreError>>| match answer? {
         Ok(outcome) if action == Action::Record => recorded(&rule, units, &outcome),
@@ -80,11 +81,11 @@ fn report(rule: &RuleDecision, cost: u64) -> Option<JoinHandle<()>> {
             conclude(Some(answer));
             None
         }
-        running => Some(Handle::try_current().ok()?.spawn(async move {
+        running => errands.spawn(async move {
             if let Some(refund) = conclude(running.answer().await) {
                 refund.answer().await;
             }
-        })),
+        }),
     }
 }
 

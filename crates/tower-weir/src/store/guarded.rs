@@ -9,6 +9,7 @@ use tower_weir_core::{
     StoreErrorKind,
 };
 
+use super::errands::Errands;
 use super::lease::LeasingStore;
 use crate::log::Occasional;
 use crate::metrics;
@@ -18,6 +19,7 @@ pub(crate) struct GuardedStore {
     /// For rules with `on_store_error: local`, made when first needed.
     local: OnceLock<MemoryStore>,
     pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) errands: Errands,
     error_log: Occasional,
     /// Those of the latest namespace, so that a reload during an outage does not forget them.
     controls: Mutex<Option<(String, Arc<dyn ControlStore>)>>,
@@ -29,6 +31,7 @@ impl GuardedStore {
             shared: LeasingStore::new(shared, clock.clone()),
             local: OnceLock::new(),
             clock,
+            errands: Errands::default(),
             error_log: Occasional::default(),
             controls: Mutex::default(),
         }

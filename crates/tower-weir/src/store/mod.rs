@@ -11,6 +11,7 @@
 //! # Ok::<(), tower_weir::policy::PolicyError>(())
 //! ```
 
+mod errands;
 mod guarded;
 mod lease;
 
