@@ -6,8 +6,9 @@ use std::time::SystemTime;
 use jiff::Timestamp;
 use serde::Serialize;
 use tower_weir::control::{Banned, Control};
+use tower_weir::policy::Limit;
 
-use super::receipt::spelled;
+use super::receipt::{burst, spelled};
 use super::session::{Audit, Place};
 use crate::output;
 
@@ -61,15 +62,16 @@ impl Report {
     fn for_people(&self) -> String {
         let time =
             |time: SystemTime| format!("{:.0}", Timestamp::try_from(time).unwrap_or_default());
+        let of_limit = |limit: &Limit| match burst(limit) {
+            Some(burst) => format!("{limit} with a burst of {burst}"),
+            None => spelled(limit),
+        };
         let of_control = |control: &Control| {
             let what = match (&control.rule, &control.limits[..]) {
                 (None, _) => "blocked".into(),
                 _ if control.shadow => "shadow".into(),
                 (_, []) => "unlimited".into(),
-                (_, [only]) if only.capacity() != only.amount() => {
-                    format!("{only}, burst {}", only.capacity())
-                }
-                (_, limits) => Vec::from_iter(limits.iter().map(spelled)).join(", "),
+                (_, limits) => Vec::from_iter(limits.iter().map(of_limit)).join(", "),
             };
             let (rule, reason) = (control.rule.as_deref(), control.reason.as_deref());
             let [rule, reason] = [rule.unwrap_or("*"), reason.unwrap_or("-")].map(str::to_owned);

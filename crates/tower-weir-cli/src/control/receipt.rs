@@ -1,5 +1,8 @@
 //! What a change did, and the command that undoes it.
 
+use std::net::IpAddr;
+
+use ipnet::IpNet;
 use serde::Serialize;
 use tower_weir::control::{Changed, Control};
 use tower_weir::policy::{Algorithm, Limit, Period};
@@ -11,7 +14,7 @@ pub(super) struct Receipt {
     changed: Changed,
     /// `None` if nothing was changed.
     undo: Option<String>,
-    /// What else is in force for the same subject.
+    /// What else is in force for the same subject, or for a network around it.
     others: Vec<Control>,
     #[serde(skip)]
     rule: Option<String>,
@@ -33,8 +36,9 @@ impl Receipt {
             (None, Some(made)) => Some(format!("weir lift {place} {}", naming(made))),
             (None, None) => None,
         };
-        let is_other =
-            |it: &&Control| it.subject == changed.subject && Some(*it) != changed.made.as_ref();
+        let is_other = |it: &&Control| {
+            covers(&it.subject, &changed.subject) && Some(*it) != changed.made.as_ref()
+        };
         let others = in_force.iter().filter(is_other).cloned().collect();
         Self { changed, undo, others, rule: rule.map(str::to_owned) }
     }
@@ -71,12 +75,10 @@ fn making(control: &Control, now: Timestamp, place: &str) -> String {
     for limit in &control.limits {
         command += &option("limit", &spelled(limit));
     }
-    match control.limits[..] {
+    match &control.limits[..] {
         [] if control.shadow => command += " --shadow",
         [] if control.rule.is_some() => command += " --limit unlimited",
-        [only] if only.algorithm() == Algorithm::TokenBucket && only.amount() > 0 => {
-            command += &format!(" --burst {}", only.capacity())
-        }
+        [only] => command.extend(burst(only).map(|burst| format!(" --burst {burst}"))),
         _ => {}
     }
     command += &format!(" --for {}s", Timestamp::from(control.until).since(now).as_secs().max(1));
@@ -89,6 +91,19 @@ pub(super) fn spelled(limit: &Limit) -> String {
         true => format!("{}/24h", limit.amount()),
         false => limit.to_string(),
     }
+}
+
+pub(super) fn burst(limit: &Limit) -> Option<u64> {
+    (limit.algorithm() == Algorithm::TokenBucket && limit.amount() > 0).then(|| limit.capacity())
+}
+
+/// Whether the first subject is the second, or a network around it.
+fn covers(subject: &str, other: &str) -> bool {
+    let network = |subject: &str| {
+        let text = subject.strip_prefix("ip:")?;
+        text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
+    };
+    subject == other || network(subject).zip(network(other)).is_some_and(|(a, b)| a.contains(&b))
 }
 
 /// The arguments that name its rule and subject.

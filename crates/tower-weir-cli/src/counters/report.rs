@@ -88,11 +88,9 @@ impl Counters {
         })
     }
 
-    /// An unlimited tier shows no counter, which says nothing of what is in use.
+    /// An unlimited tier shows no counter, and a block shows as a ban, so either may hide something.
     fn is_idle(&self) -> bool {
-        // A block shows as a ban, but is no part of the counters.
-        let is_unused =
-            |limit: &LimitRow| limit.used == 0 && (!limit.banned || self.block.is_some());
+        let is_unused = |limit: &LimitRow| limit.used == 0 && !limit.banned;
         !self.limits.is_empty() && self.limits.iter().all(is_unused)
     }
 
@@ -165,9 +163,10 @@ impl Report {
             let subjects = Vec::from_iter(subjects).join(" or ");
             text = format!("Nothing was in use for {subjects} under these limits:\n\n{text}");
         } else if self.reset {
-            text = format!(
-                "These counters are now empty, and their bans lifted. They were:\n\n{text}"
-            );
+            let is_blocked = self.rules.iter().any(|counters| counters.block.is_some());
+            let bans =
+                if is_blocked { "any ban lifted, but not the block" } else { "their bans lifted" };
+            text = format!("These counters are now empty, and {bans}. They were:\n\n{text}");
         }
         let waits: Vec<_> = self.rules.iter().filter_map(Counters::wait).collect();
         if !self.reset && !waits.is_empty() {

@@ -8,12 +8,6 @@ use tower_weir::{Call, CallError, Caller, Limiter, Policy};
 
 use crate::setup;
 
-/// What a subject has before its first colon.
-const SUBJECT_KINDS: [&str; 14] = [
-    "user", "client", "org", "ip", "route", "param", "query", "header", "cookie", "body", "host",
-    "claim", "pair", "custom",
-];
-
 /// What is known of the caller.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Whose counters")]
@@ -103,7 +97,8 @@ impl SubjectArgs {
         names.into_iter().find_map(|(flag, name)| {
             let name = name.as_deref()?;
             let (kind, _) = name.split_once(':')?;
-            SUBJECT_KINDS.contains(&kind).then_some((flag, name))
+            let is_part = |text: &str| text.parse::<KeyPart>().is_ok();
+            (is_part(kind) || is_part(&format!("{kind}:name"))).then_some((flag, name))
         })
     }
 

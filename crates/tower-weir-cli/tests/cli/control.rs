@@ -176,8 +176,25 @@ fn blocks_and_overrides_spell_a_name_alike_and_a_doubtful_one_gets_a_warning() {
     let explained = operator.run_with("explain GET /api", &claims).ok();
     assert!(explained.contains("user:i%23%C3%A9 is blocked"), "{explained}");
     assert!(explained.contains("9/minute with a burst of 3"), "{explained}");
-    assert!(operator.run("list").ok().contains("9/minute, burst 3"));
-    assert!(operator.run("reset --user ann").ok().starts_with("Nothing was in use"));
+    assert!(operator.run("list").ok().contains("9/minute with a burst of 3"));
+}
+
+#[tokio::test]
+async fn what_a_block_hides_is_not_said_to_be_absent() {
+    let redis = Redis::start();
+    let (weir, operator) =
+        (Weir::builder().policy(POLICY).redis(redis.url()).start(), Operator::new(redis.url()));
+    weir.client().flood(1, 1, |_| Request::get("/login").forwarded_for("203.0.113.7")).await;
+    operator.run("block --ip 203.0.113.7 --for 1d").ok();
+    operator.run("block --ip 203.0.113.0/24 --for 1d").ok();
+    assert_eq!(operator.listed("bans", &["rule"]), json!([["login"]]));
+
+    let reset = operator.run("reset --ip 203.0.113.7").ok();
+    assert!(reset.contains("any ban lifted, but not the block"), "{reset}");
+    assert_eq!(operator.listed("bans", &["rule"]), json!([]));
+    let lifted = operator.run("lift --ip 203.0.113.7").ok();
+    assert!(lifted.contains("Also in force: ip:203.0.113.0/24 is blocked"), "{lifted}");
+    assert!(!operator.run("lift --ip 203.0.114.7").ok().contains("Also in force"));
 }
 
 #[test]
