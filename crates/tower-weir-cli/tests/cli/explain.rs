@@ -25,7 +25,7 @@ fn it_says_what_applies_and_why_with_no_secret() {
             .run_with("explain --policy limits.yml get /search?q=a", &more)
             .ok(),
         "address   203.0.113.7: from the forwarding header, since the peer is a trusted proxy
-identity  no claims, and no bearer token that the policy verifies
+identity  no claims, and no token that the policy verifies
 
 rule edge (floor): counted, against the rule's `limit`
   match   *

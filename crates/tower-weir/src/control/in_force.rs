@@ -9,6 +9,9 @@ use tower_weir_core::{Algorithm, ControlRecord, Limit, Period};
 /// No rule's key comes to this subject.
 pub(crate) const EVERYONE: &str = "everyone";
 
+/// The kinds of subject that are named by text.
+pub(crate) const NAMED_KINDS: [&str; 3] = ["user", "client", "org"];
+
 /// An override or a block. It displays as one line for people, with a caller's text quoted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

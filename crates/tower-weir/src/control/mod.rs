@@ -38,7 +38,7 @@ pub use banned::Banned;
 pub(crate) use change::Order;
 pub use change::{Change, Changed};
 pub use error::ControlError;
-pub(crate) use in_force::EVERYONE;
 pub use in_force::{Control, ControlKind};
+pub(crate) use in_force::{EVERYONE, NAMED_KINDS};
 pub(crate) use target::Named;
 pub use target::Target;

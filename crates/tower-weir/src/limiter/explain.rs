@@ -114,7 +114,7 @@ impl Limiter {
 fn identity_source(found: Credentials, head: &RequestHead<'_>, settings: &Settings) -> String {
     let text = match found {
         Credentials::None if !head.headers().contains_key(AUTHORIZATION) => {
-            "no claims, and no bearer token that the policy verifies"
+            "no claims, and no token that the policy verifies"
         }
         Credentials::None if settings.identity.jwt.is_none() => {
             "no claims, and the policy has no `identity.jwt` to verify a token with"
@@ -126,12 +126,12 @@ fn identity_source(found: Credentials, head: &RequestHead<'_>, settings: &Settin
             "the claims name no user or client; say which claim does with `identity.user`"
         }
         Credentials::Claims(_) => "from claims that the auth layer left",
-        Credentials::Token(Token::Verified(_)) => "from a verified bearer token",
+        Credentials::Token(Token::Verified(_)) => "from a verified token",
         Credentials::Token(Token::Rejected(why) | Token::Misaddressed(why)) => {
-            return format!("the bearer token gives none: {why}");
+            return format!("the token gives none: {why}");
         }
         Credentials::Token(Token::Disputed) => "none: the token's cookie has two values",
-        Credentials::Token(_) => "the bearer token gives none: its keys cannot be fetched",
+        Credentials::Token(_) => "the token gives none: its keys cannot be fetched",
     };
     text.to_owned()
 }

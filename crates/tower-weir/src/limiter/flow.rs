@@ -139,9 +139,8 @@ impl CompiledPolicy {
                     self.decide_and_report(attempt, &caller, rules, answer.as_ref().err())
                 }
                 Wait::Turn(caller, plan, arrival) => {
-                    let mut replan = self.planner.on_change(attempt, matches, &caller);
-                    let room = &self.wiring.waiting;
-                    let turn = wait::take_turn(room, store, plan, arrival, &mut *replan);
+                    let replan = self.planner.on_change(attempt, matches, &caller);
+                    let turn = wait::take_turn(&self.wiring.waiting, store, plan, arrival, replan);
                     let (rules, error) = Box::pin(turn).await;
                     self.decide_and_report(attempt, &caller, rules, error.as_ref())
                 }

@@ -74,14 +74,14 @@ impl Planner {
         attempt: &'a Attempt<'_>,
         matches: &'a [Match],
         caller: &'a IdentifiedCaller,
-    ) -> Box<dyn FnMut() -> Option<Plan> + Send + 'a> {
+    ) -> impl FnMut() -> Option<Plan> + Send + 'a {
         let revision = || self.controls.as_ref().map_or(0, Controls::revision);
         // A list that is not empty may have changed since the plan was made.
         let mut known = Some(revision()).filter(|revision| *revision == 0);
-        Box::new(move || {
+        move || {
             let latest = revision();
             (known.replace(latest) != Some(latest)).then(|| self.plan(attempt, matches, caller))
-        })
+        }
     }
 
     #[inline]

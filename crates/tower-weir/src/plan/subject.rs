@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 use super::address_text::AddressText;
 use super::spellings::{fold_field, fold_header, fold_id};
 use crate::identity::{IdentifiedCaller, host};
-use crate::policy::{KeyPart, Prefixes};
+use crate::policy::{KeyPart, OnMissing, Prefixes, Rule};
 
 const MAX_VALUE: usize = 128;
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'|').add(b'#').add(b',');
@@ -48,6 +48,17 @@ impl Subject {
         let mut subject = Self::new();
         subject.push_part(part, name.as_bytes(), &IdentifiedCaller::default());
         subject.as_str().to_owned()
+    }
+
+    /// Whether the rule's key, or one part of it, can be spelled as `text` is.
+    pub(crate) fn can_be_of(rule: &Rule, text: &str) -> bool {
+        match Vec::from_iter(text.split('|'))[..] {
+            [only] => rule.key.iter().any(|part| comes_to(only, part, rule)),
+            ref parts => {
+                parts.len() == rule.key.len()
+                    && parts.iter().zip(&rule.key).all(|(text, part)| comes_to(text, part, rule))
+            }
+        }
     }
 
     /// A value with the escapes that it has in a subject, however long it is.
@@ -156,5 +167,16 @@ impl Subject {
             digits.copy_from_slice(&[byte >> 4, byte & 15].map(super::address_text::hex_digit));
         }
         self.push_bytes(&text);
+    }
+}
+
+/// Whether this part of the rule's key can be spelled as `text` is.
+fn comes_to(text: &str, part: &KeyPart, rule: &Rule) -> bool {
+    match (text.split_once(':'), part) {
+        (_, KeyPart::Global) => text == "global",
+        (None | Some((_, "")), _) => false,
+        (Some(("user" | "client" | "ip", _)), KeyPart::Actor) => true,
+        (Some(("ip", _)), _) if rule.on_missing == OnMissing::Ip => true,
+        (Some((kind, _)), _) => kind == part.kind(),
     }
 }

@@ -299,6 +299,11 @@ impl Rule {
         self.limit.as_deref().map(|limits| ("limit".to_owned(), limits)).into_iter().chain(tiers)
     }
 
+    /// Whether the limit is too low for even one request. An amount of 0 is meant to admit none.
+    pub(crate) fn costs_more_than(&self, limit: &Limit) -> bool {
+        limit.amount() > 0 && !limit.is_in_flight() && self.cost > limit.capacity()
+    }
+
     /// A limit with the algorithm that it has in this rule.
     pub(crate) fn resolve(&self, limit: Limit) -> Limit {
         self.algorithm.map_or(limit, |algorithm| limit.or_algorithm(algorithm))

@@ -59,10 +59,10 @@ pub(crate) async fn take_turn(
     store: &GuardedStore,
     mut plan: Plan,
     arrival: Arrival,
-    replan: &mut Replan<'_>,
+    mut replan: impl FnMut() -> Option<Plan> + Send,
 ) -> (RuleDecisions, Option<StoreError>) {
     loop {
-        match take_turn_under(room, store, &plan, arrival, replan).await {
+        match take_turn_under(room, store, &plan, arrival, &mut replan).await {
             Ok(decided) => return decided,
             Err(revised) => plan = revised,
         }

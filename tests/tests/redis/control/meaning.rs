@@ -246,6 +246,8 @@ async fn an_override_that_a_reload_has_spoilt_is_warned_of_and_can_be_lifted() {
     assert_eq!(logs.text().matches("an override admits nothing").count(), 1);
 
     limiter.reload(policy("{name: r, key: ip, limit: 99/day}")).unwrap();
+    passed(&limiter, user("a"), 2).await;
+    assert_eq!(logs.text().matches("has another key").count(), 1);
     let lift = || limiter.control(Change::lift_override("r", Target::user("a")));
     assert!(lift().await.unwrap().ended.is_some());
     assert!(lift().await.unwrap_err().to_string().contains("counts by ip"));

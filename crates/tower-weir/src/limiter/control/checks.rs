@@ -53,9 +53,7 @@ pub(super) fn limits(
     }
     let name = &rule.name;
     let is_computed = compiled.wiring.costs.contains_key(&name.to_ascii_lowercase());
-    // An amount of 0 is meant to admit nothing.
-    let never_fits = |it: &&Limit| !it.is_in_flight() && (1..rule.cost).contains(&it.capacity());
-    if let Some(limit) = limits.iter().find(never_fits).filter(|_| !is_computed) {
+    if let Some(limit) = limits.iter().find(|it| !is_computed && rule.costs_more_than(it)) {
         let cost = rule.cost;
         return Err(format!(
             "a request costs {cost} under rule {name}, so {limit} would admit none; raise it"

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use percent_encoding::percent_decode_str;
 
-use crate::control::{EVERYONE, Named, Target};
+use crate::control::{EVERYONE, NAMED_KINDS, Named, Target};
 use crate::plan::Subject;
-use crate::policy::{KeyPart, OnMissing, Policy, Prefixes, Rule, network};
+use crate::policy::{KeyPart, Policy, Prefixes, Rule, network};
 
 const LONGEST_NAME: usize = 1_024;
 /// A network wider than these is a slip, or a part of a block of everyone.
@@ -25,7 +25,7 @@ pub(super) fn of_block(target: &Target, policy: &Policy) -> Result<String, Strin
             match subject.split_once(':').filter(|_| !subject.contains(['|', '#'])) {
                 // A subject has been cut to its prefix already.
                 Some(("ip", text)) => blocked_network(text, Prefixes { v4: 32, v6: 128 }),
-                Some((kind @ ("user" | "client" | "org"), name)) => {
+                Some((kind, name)) if NAMED_KINDS.contains(&kind) => {
                     named(kind, &percent_decode_str(name).decode_utf8_lossy())
                 }
                 _ => Err(format!(
@@ -76,15 +76,7 @@ pub(super) fn of_override(target: &Target, rule: &Rule, policy: &Policy) -> Resu
             spelled(counted)
         }
     };
-    let parts = Vec::from_iter(subject.split('|'));
-    let fits = match parts[..] {
-        [only] => rule.key.iter().any(|part| comes_to(only, part, rule)),
-        _ => {
-            parts.len() == rule.key.len()
-                && parts.iter().zip(&rule.key).all(|(text, part)| comes_to(text, part, rule))
-        }
-    };
-    if fits {
+    if Subject::can_be_of(rule, &subject) {
         return Ok(subject);
     }
     let key = Vec::from_iter(rule.key.iter().map(KeyPart::to_string)).join(" + ");
@@ -99,7 +91,7 @@ pub(super) fn doubt_about(target: &Target, policy: &Policy) -> Option<String> {
     let (Named::User(name) | Named::Client(name) | Named::Org(name)) = &target.0 else {
         return None;
     };
-    if ["user:", "client:", "org:"].iter().any(|kind| name.starts_with(kind)) {
+    if name.split_once(':').is_some_and(|(kind, _)| NAMED_KINDS.contains(&kind)) {
         return Some(format!("{name:?} looks like a whole subject; give the name alone"));
     }
     let lacks_issuer =
@@ -107,17 +99,6 @@ pub(super) fn doubt_about(target: &Target, policy: &Policy) -> Option<String> {
     lacks_issuer.then(|| {
         format!("under `separate_issuers` a name from claims is ISSUER#NAME, so {name:?} is nobody's who has a token; put the issuer before it")
     })
-}
-
-/// Whether this part of the rule's key can be spelled as `text` is.
-fn comes_to(text: &str, part: &KeyPart, rule: &Rule) -> bool {
-    match (text.split_once(':'), part) {
-        (_, KeyPart::Global) => text == "global",
-        (None | Some((_, "")), _) => false,
-        (Some(("user" | "client" | "ip", _)), KeyPart::Actor) => true,
-        (Some(("ip", _)), _) if rule.on_missing == OnMissing::Ip => true,
-        (Some((kind, _)), _) => kind == part.kind(),
-    }
 }
 
 fn plausible(name: &str) -> Result<&str, String> {

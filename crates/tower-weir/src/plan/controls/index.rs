@@ -9,9 +9,9 @@ use smallvec::SmallVec;
 use tower_weir_core::{ControlRecord, Timestamp};
 
 use super::networks::Networks;
-use super::parse::{NAMED_KINDS, Override, Parsed, Parser};
+use super::parse::{Override, Parsed, Parser};
 use super::variants::Variants;
-use crate::control::{Control, EVERYONE};
+use crate::control::{Control, EVERYONE, NAMED_KINDS};
 use crate::identity::IdentifiedCaller;
 use crate::plan::tiers::Tiers;
 

@@ -9,11 +9,9 @@ use tower_weir_core::{ControlRecord, Limit, Timestamp};
 use super::networks::BlockedNetwork;
 use super::variants::Variants;
 use crate::Caller;
-use crate::control::Control;
+use crate::control::{Control, EVERYONE, NAMED_KINDS};
+use crate::plan::Subject;
 use crate::plan::tiers::{TierLimits, Tiers};
-
-/// The kinds of subject that a block names by text.
-pub(super) const NAMED_KINDS: [&str; 3] = ["user", "client", "org"];
 
 pub(super) enum Parsed {
     Override { position: usize, subject: Box<[u8]>, of_subject: Override },
@@ -35,12 +33,11 @@ enum Effect {
 }
 
 impl Override {
-    /// A reload can raise the rule's cost. An amount of 0 is meant to admit nothing.
+    /// A reload can raise the rule's cost.
     fn is_below_cost(&self) -> bool {
         let Effect::Limits(tier) = &self.effect else { return false };
-        let is_below =
-            |it: &Limit| !it.is_in_flight() && (1..tier.rule.written.cost).contains(&it.capacity());
-        tier.rule.cost.is_none() && tier.limits.iter().any(is_below)
+        let rule = &tier.rule;
+        rule.cost.is_none() && tier.limits.iter().any(|limit| rule.written.costs_more_than(limit))
     }
 
     pub(super) fn limits_of(&self, caller: Option<&Caller>) -> Arc<TierLimits> {
@@ -71,14 +68,14 @@ impl<'a> Parser<'a> {
                 _ if known.contains(record.text()) => {}
                 None => tracing::warn!(
                     name = record.id(),
-                    "an override or block is not heeded: the policy lacks its rule, or it is \
-                     damaged or from a later release; lift it, or deploy what it was made for"
+                    "an override or block is not heeded: its rule is gone or has another key, or \
+                     it is damaged or from a later release; lift it, or deploy what it was made for"
                 ),
                 Some(Parsed::Override { of_subject, .. }) if of_subject.is_below_cost() => {
                     tracing::warn!(
                         name = record.id(),
                         "an override admits nothing, since a request now costs more than its limit; \
-                     raise it or lift it"
+                         raise it or lift it"
                     )
                 }
                 Some(_) => {}
@@ -105,6 +102,9 @@ impl<'a> Parser<'a> {
         };
         let mut rules = self.rules.iter().map(Tiers::rule);
         let rule = rules.find(|rule| rule.written.name.eq_ignore_ascii_case(name))?;
+        if control.subject != EVERYONE && !Subject::can_be_of(&rule.written, &control.subject) {
+            return None;
+        }
         let effect = if control.shadow {
             Effect::Shadow(self.variants.shadow(rule))
         } else {

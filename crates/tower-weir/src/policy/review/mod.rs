@@ -165,7 +165,7 @@ fn idle_limits(rule: &Rule) -> Vec<Problem> {
                 );
                 problems.push(Problem::new(&field, message));
             }
-            if limit.amount() > 0 && !limit.is_in_flight() && rule.cost > limit.capacity() {
+            if rule.costs_more_than(limit) {
                 let message = format_args!(
                     "a cost of {} never fits {limit}, so every request is denied; lower the cost",
                     rule.cost
