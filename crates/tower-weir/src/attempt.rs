@@ -39,6 +39,12 @@ impl<'a> Attempt<'a> {
         }
     }
 
+    /// Whether code has said whose counters it means, so that the request's credentials do not matter.
+    pub(crate) fn names_its_caller(&self) -> bool {
+        self.subject.is_some()
+            || self.parts.iter().any(|(part, _)| matches!(part, KeyPart::Claim(_)))
+    }
+
     #[inline]
     pub(crate) fn at_layer(action: Action, head: RequestHead<'a>) -> Self {
         Self { may_wait: true, outer: head.extensions().get(), ..Self::of_request(action, head) }

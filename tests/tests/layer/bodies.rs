@@ -290,3 +290,33 @@ async fn under_the_plain_layer_a_body_rule_refuses_and_says_why_once() {
     let errors = logs.lines_with("ERROR");
     assert!(matches!(&errors[..], [only] if only.contains("`Limiter::axum_layer`")), "{errors:?}");
 }
+
+#[tokio::test]
+async fn so_does_a_direct_call_with_a_request_whose_body_nothing_has_read() {
+    let (logs, limiter, request) =
+        (Logs::capture(), limiter("email", "").await, http::Request::new(()));
+    let call = Call::new("r").with_request(&request);
+    let given = call.clone().with_part("body:email".parse().unwrap(), "ann");
+    assert!(limiter.check(&given).await.unwrap().is_allowed() && logs.text().is_empty());
+    assert!(!limiter.check(&call).await.unwrap().is_allowed());
+    assert_eq!(logs.lines_with("`Call::with_part`").len(), 1);
+}
+
+#[tokio::test]
+async fn a_resolver_forgets_a_field_however_it_is_spelled() {
+    let lookups = std::sync::Arc::new(parking_lot::Mutex::new(Vec::new()));
+    let seen = lookups.clone();
+    let resolver = tower_weir::Resolver::new("body:email".parse().unwrap(), move |email| {
+        seen.lock().push(email);
+        async { Ok::<_, tower_weir::BoxError>(Some(tower_weir::Caller::new().with_user("ann"))) }
+    });
+    let builder =
+        Limiter::builder(policy("rules: [{name: r, match: '*', key: user, limit: 9/day}]"));
+    let limiter = builder.resolver(resolver).build().unwrap();
+    let app = App::reading_bodies(&limiter).await;
+    for _ in 0..2 {
+        assert_eq!(app.passes(2, post("/").json(&json!({"email": "Ann@X.com"}))).await, 2);
+        limiter.forget_lookup("Ann@X.com");
+    }
+    assert_eq!(*lookups.lock(), ["ann@x.com"; 2]);
+}

@@ -15,6 +15,8 @@ on_both_stores!(
     only_the_first_report_counts_and_with_none_the_estimate_stays,
     a_late_report_makes_no_room_in_a_later_window,
     refund_on_gives_back_what_stands_and_a_report_after_it_nothing,
+    a_bucket_takes_back_only_what_has_not_refilled,
+    a_refund_waits_for_a_higher_cost_that_is_on_its_way,
     a_report_from_a_thread_of_no_runtime_arrives,
     a_true_cost_that_brings_a_limit_near_tells_the_hook,
 );
@@ -88,6 +90,33 @@ async fn refund_on_gives_back_what_stands_and_a_report_after_it_nothing(stage: &
     let decision = late.lock().pop().unwrap();
     decision.settle(100).await;
     assert_eq!(used(&limiter).await, [300, 300, 4]);
+}
+
+async fn a_bucket_takes_back_only_what_has_not_refilled(stage: &Stage) {
+    let bucket = "{limit: 600/minute, algorithm: token-bucket}";
+    let limiter = stage.limiter(&RULES.replace("1000/minute", bucket)).await;
+    let (first, second) = (admit(&limiter).await, admit(&limiter).await);
+    stage.wait(40);
+    drop(admit(&limiter).await);
+    assert_eq!(used(&limiter).await, [500, 900, 3]);
+    first.settle(0).await;
+    assert_eq!(used(&limiter).await, [500, 600, 3]);
+    second.settle(0).await;
+    assert_eq!(used(&limiter).await, [300, 300, 3]);
+    admit(&limiter).await.settle(10).await;
+    assert_eq!(used(&limiter).await, [310, 310, 4]);
+}
+
+async fn a_refund_waits_for_a_higher_cost_that_is_on_its_way(stage: &Stage) {
+    let fail = async |decision: Decision| {
+        drop(decision.settle(1_100));
+        StatusCode::BAD_GATEWAY
+    };
+    let layer = stage.limiter(&RULES.replace("99/day", "9999/day")).await.axum_layer();
+    let app = App::new(Router::new().fallback(fail).layer(layer)).await;
+    for _ in 0..20 {
+        assert_eq!(app.send(get("/")).await.number("x-ratelimit-remaining"), 1_000);
+    }
 }
 
 async fn a_report_from_a_thread_of_no_runtime_arrives(stage: &Stage) {

@@ -16,6 +16,7 @@ use crate::support::*;
 on_both_stores!(
     a_place_is_kept_to_the_end_of_the_body_or_its_drop,
     a_refusal_names_the_limit_and_hints_at_one_second,
+    a_request_s_own_place_is_no_denial_after_a_refund_or_a_reset,
     a_request_takes_its_places_and_its_units_or_neither,
     a_guard_keeps_the_place_and_a_copy_of_the_decision_does_not,
     a_direct_call_keeps_its_place_until_its_decision_or_guard_is_dropped,
@@ -78,6 +79,16 @@ async fn a_refusal_names_the_limit_and_hints_at_one_second(stage: &Stage) {
         body["details"],
         json!({"limit_type": "in_flight", "current": 2, "max": 1, "retry_after": 1})
     );
+}
+
+async fn a_request_s_own_place_is_no_denial_after_a_refund_or_a_reset(stage: &Stage) {
+    let limits = "[1 in flight, 500/minute], refund_on: 5xx, reset_on: 204";
+    let app = stage.app(&TWO.replace("2 in flight", limits)).await;
+    for status in [500, 204] {
+        let response = app.send(get(format!("/?status={status}"))).await;
+        assert_eq!(response.status, status);
+        assert_eq!(response.number("x-ratelimit-remaining"), 500);
+    }
 }
 
 async fn a_request_takes_its_places_and_its_units_or_neither(stage: &Stage) {

@@ -13,6 +13,7 @@ on_both_stores!(
     the_listed_statuses_give_the_charge_back,
     a_reset_clears_one_subject_under_one_rule,
     a_late_refund_makes_no_room_in_the_next_window,
+    a_late_refund_makes_no_room_in_a_bucket_that_has_refilled,
     a_cancelled_request_keeps_its_charge,
     a_handler_that_panics_keeps_its_charge,
 );
@@ -50,7 +51,7 @@ async fn a_reset_clears_one_subject_under_one_rule(stage: &Stage) {
 }
 
 /// `/held` says when it has been entered, and answers 500 when told to.
-async fn with_held_route(stage: &Stage) -> (Router, Arc<Notify>, Arc<Notify>) {
+async fn with_held_route(stage: &Stage, yaml: &str) -> (Router, Arc<Notify>, Arc<Notify>) {
     let (entered, release) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
     let signals = (entered.clone(), release.clone());
     let held = routing::get(move || async move {
@@ -59,7 +60,7 @@ async fn with_held_route(stage: &Stage) -> (Router, Arc<Notify>, Arc<Notify>) {
         http::StatusCode::INTERNAL_SERVER_ERROR
     });
     let router = Router::new().route("/held", held).fallback(echo);
-    (router.layer(stage.limiter(REFUNDING).await.layer()), entered, release)
+    (router.layer(stage.limiter(yaml).await.layer()), entered, release)
 }
 
 fn held() -> http::Request<Body> {
@@ -67,7 +68,7 @@ fn held() -> http::Request<Body> {
 }
 
 async fn a_late_refund_makes_no_room_in_the_next_window(stage: &Stage) {
-    let (router, entered, release) = with_held_route(stage).await;
+    let (router, entered, release) = with_held_route(stage, REFUNDING).await;
     let slow = tokio::spawn(router.clone().oneshot(held()));
     entered.notified().await;
     stage.wait(60);
@@ -78,8 +79,21 @@ async fn a_late_refund_makes_no_room_in_the_next_window(stage: &Stage) {
     assert_eq!(app.status(get("/")).await, 429);
 }
 
+async fn a_late_refund_makes_no_room_in_a_bucket_that_has_refilled(stage: &Stage) {
+    let yaml = REFUNDING.replace("cost: 2", "cost: 2, algorithm: token-bucket");
+    let (router, entered, release) = with_held_route(stage, &yaml).await;
+    let (slow, app) = (tokio::spawn(router.clone().oneshot(held())), App::new(router).await);
+    entered.notified().await;
+    assert_eq!(app.passes(3, get("/")).await, 2);
+    stage.wait(20);
+    assert_eq!(app.passes(3, get("/")).await, 1);
+    release.notify_one();
+    assert_eq!(slow.await.unwrap().unwrap().status(), 500);
+    assert_eq!(app.status(get("/")).await, 429);
+}
+
 async fn a_cancelled_request_keeps_its_charge(stage: &Stage) {
-    let (router, entered, _) = with_held_route(stage).await;
+    let (router, entered, _) = with_held_route(stage, REFUNDING).await;
     let request = tokio::spawn(router.clone().oneshot(held()));
     entered.notified().await;
     request.abort();

@@ -250,6 +250,21 @@ async fn a_working_auth_layer_gets_none_among_anonymous_callers_and_forged_token
 }
 
 #[tokio::test]
+async fn a_direct_call_that_names_its_subject_gets_none() {
+    let site = Site::new("rules: [{name: r, key: 'claim:team', limit: 5/minute}]").await;
+    for number in 0..50 {
+        let request = with_key(number).body(()).unwrap();
+        let call = Call::new("r").with_request(&request);
+        for call in
+            [call.clone().with_subject("a"), call.with_part("claim:team".parse().unwrap(), "a")]
+        {
+            drop(site.limiter.check(&call).await.unwrap());
+        }
+    }
+    site.assert_quiet();
+}
+
+#[tokio::test]
 async fn a_plan_for_a_rule_that_does_not_exist_gets_one_warning() {
     let resolver = Resolver::new("header:authorization".parse().unwrap(), async |key: String| {
         Caller::new()

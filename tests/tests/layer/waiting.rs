@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_weir::control::{Change, Target};
 use tower_weir::store::{Clock, FakeClock, Timestamp};
-use tower_weir::{Call, Caller, Decision, Limiter, Reason};
+use tower_weir::{Call, Caller, Decision, Limiter, MemoryStore, Reason};
 use weir_tests::Logs;
 
 use crate::support::{Stage, policy};
@@ -243,4 +243,39 @@ async fn a_banned_caller_does_not_join_a_queue_that_has_room() {
             acquire(&limiter, Call::new("r")).await
         });
     assert_eq!((late.refusal().unwrap().reason(), waited), (Reason::Banned, 0));
+}
+
+const SLOW: &str = "{name: r, key: global, limit: 1/10s, max_wait: 15s}";
+
+#[tokio::test(start_paused = true)]
+async fn a_reset_or_a_refund_in_the_same_process_moves_the_queue_at_once() {
+    for is_reset in [true, false] {
+        let (limiter, call) = (limiter(SLOW), Call::new("r"));
+        assert!(limiter.check(&call).await.unwrap().is_allowed());
+        let newcomer = async {
+            sleep(Duration::from_millis(100)).await;
+            let made =
+                if is_reset { limiter.reset(&call).await } else { limiter.refund(&call).await };
+            drop(made.unwrap());
+            acquire(&limiter, call.clone()).await
+        };
+        let answers = tokio::join!(acquire(&limiter, call.clone()), newcomer);
+        let answers = <[_; 2]>::from(answers).map(|(it, at)| (it.is_allowed(), at));
+        assert_eq!(answers, [(true, 10), (true, 1_000)]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reset_in_another_process_moves_the_queue_within_a_second() {
+    let store = MemoryStore::builder().clock(TokioClock(Instant::now())).build();
+    let (store, call) = (std::sync::Arc::new(store), Call::new("r"));
+    let [app, operator] = [(); 2].map(|()| {
+        Limiter::builder(policy(&format!("rules: [{SLOW}]"))).store(store.clone()).build().unwrap()
+    });
+    assert!(app.check(&call).await.unwrap().is_allowed());
+    let ((decision, at), _) = tokio::join!(acquire(&app, call.clone()), async {
+        sleep(Duration::from_millis(100)).await;
+        operator.reset(&call).await.unwrap()
+    });
+    assert_eq!((decision.is_allowed(), at), (true, 100));
 }

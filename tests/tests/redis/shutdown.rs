@@ -1,7 +1,7 @@
 //! What a process leaves in Redis when it exits right after its last response.
 
 use tower_weir::Call;
-use weir_tests::Redis;
+use weir_tests::{Logs, Redis};
 
 use crate::support::{check, limiter};
 
@@ -31,4 +31,27 @@ fn flush_waits_for_freed_places_and_true_costs() {
         serve_one_and_exit(redis.url(), true_cost);
         assert_eq!(usage(redis.url()), [0, total]);
     }
+}
+
+#[test]
+fn a_runtime_that_shuts_down_logs_no_outage() {
+    let (redis, logs) = (Redis::start(), Logs::capture());
+    let log = tracing::dispatcher::get_default(Clone::clone);
+    // The order in which the workers end their tasks is a matter of chance.
+    for _ in 0..200 {
+        let log = log.clone();
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .on_thread_start(move || std::mem::forget(tracing::dispatcher::set_default(&log)))
+            .enable_all()
+            .build()
+            .unwrap();
+        runtime.block_on(async {
+            let app = limiter(redis.url(), RULE).await;
+            drop(check(&app, "r", "user:a").await);
+            assert!(app.flush().await);
+            tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+        });
+    }
+    assert_eq!(logs.lines_with("ERROR"), [""; 0]);
 }

@@ -12,7 +12,7 @@ use report::{Counters, Report, Skipped};
 use subjects::{Counted, SubjectArgs};
 pub(crate) use subjects::{Speller, other_part};
 use tower_weir::policy::{Bypass, KeyPart, OnStoreError, Rule};
-use tower_weir::{Call, Limiter, Policy, Reason, Refusal};
+use tower_weir::{Call, Limiter, Policy};
 
 use crate::{output, setup};
 
@@ -98,7 +98,7 @@ async fn run(args: &Args, mode: Mode) -> anyhow::Result<ExitCode> {
         let call = Call::new(rule.name()).with_subject(&counted.subject).with_caller(caller);
         let decision = limiter.peek(&call).await?;
         ensure!(
-            decision.refusal().map(Refusal::reason) != Some(Reason::StoreUnavailable),
+            decision.is_allowed() || decision.limits().next().is_some(),
             "Redis failed at rule {}; try again",
             rule.name()
         );

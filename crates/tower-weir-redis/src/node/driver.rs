@@ -69,6 +69,10 @@ pub(super) async fn run(
             },
             Err(failure) => failure,
         };
+        // A runtime that is shutting down may end the socket's task before this one. That is no outage.
+        if matches!(failure, Failure::Connection(_)) {
+            sleep(Duration::from_millis(1)).await;
+        }
         driver.give_up(&failure);
         if !driver.pause(&failure).await {
             return;

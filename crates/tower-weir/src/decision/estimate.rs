@@ -1,9 +1,10 @@
 //! A charge that is only an estimate, until the true cost is reported.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
+use tower_weir_core::Outcome;
 
 use super::LimitStatus;
 
@@ -14,6 +15,9 @@ pub(crate) struct Estimate {
     account: Mutex<Account>,
     /// The report may come from a thread of no runtime.
     pub(crate) runtime: Option<Handle>,
+    /// Locked while a report is on its way. If the charge was given back meanwhile, it then has the
+    /// store's answer to the refund of what the report added.
+    pub(crate) late_refund: Arc<tokio::sync::Mutex<Option<Outcome>>>,
     /// Told of each limit that a higher true cost brings near.
     pub(crate) on_near_limit: OnceLock<NearLimitListener>,
 }
@@ -35,6 +39,7 @@ impl Estimate {
         Self {
             account: Mutex::new(Account { charged: Some(units), is_settled: false }),
             runtime: Handle::try_current().ok(),
+            late_refund: Arc::default(),
             on_near_limit: OnceLock::new(),
         }
     }

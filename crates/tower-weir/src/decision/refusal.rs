@@ -3,9 +3,10 @@
 use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
+use tower_weir_core::Timestamp;
 
 use super::{LimitStatus, Reason, RuleDecision};
-use crate::policy::{BodyFormat, Message};
+use crate::policy::{BodyFormat, Message, Rule};
 
 /// Why a request was refused, and what to tell the caller. An Axum handler can return it: see
 /// [`Decision::into_result`](super::Decision::into_result).
@@ -41,6 +42,29 @@ pub(crate) struct Exceeded {
     pub(crate) reset_at: Option<SystemTime>,
 }
 
+impl Exceeded {
+    /// For a blocked caller whose counters a peek could not read.
+    fn of_block(decided: &RuleDecision) -> Option<Self> {
+        let block = decided.plan.block()?;
+        let wait = Timestamp::from(block.control.until).since(block.now).as_micros();
+        let denials = denials_for_a_ban(decided.rule());
+        Some(Self {
+            limit_type: "ban".into(),
+            current: denials,
+            max: denials,
+            retry_after: wait.div_ceil(1_000_000).try_into().ok(),
+            limit: decided.plan.tier.limits.first()?.capacity(),
+            remaining: 0,
+            reset_at: Some(block.control.until),
+        })
+    }
+}
+
+/// A block reads as a ban does, also under a rule that has none.
+fn denials_for_a_ban(rule: &Rule) -> u64 {
+    rule.ban.map_or(1, |ban| ban.after().into())
+}
+
 impl Refusal {
     /// The refusal of these rules, if any refuses: the one with the longest wait.
     #[cold]
@@ -60,11 +84,7 @@ impl Refusal {
         let exceeded = decided.limits().reduce(LimitStatus::or_tighter).map(|limit| {
             let retry_after = (!limit.is_hopeless()).then(|| limit.reset_seconds());
             let (limit_type, current, max) = match limit.waits_for_ban() {
-                // A block reads as a ban does, also under a rule that has none.
-                true => {
-                    let denials = rule.ban.map_or(1, |ban| ban.after().into());
-                    ("ban", denials, denials)
-                }
+                true => ("ban", denials_for_a_ban(rule), denials_for_a_ban(rule)),
                 false => {
                     (limit.limit_type(), limit.used().saturating_add(limit.cost()), limit.max())
                 }
@@ -81,6 +101,7 @@ impl Refusal {
                     .map(|_| SystemTime::UNIX_EPOCH + Duration::from_secs(limit.reset_epoch())),
             }
         });
+        let exceeded = exceeded.or_else(|| Exceeded::of_block(decided));
         let message = exceeded.as_ref().and_then(|exceeded| {
             let message = Message::choose(&rule.messages, accept_language)?;
             Some((message.fill(exceeded.retry_after, exceeded.limit)?, message.language.clone()))

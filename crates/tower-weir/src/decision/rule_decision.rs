@@ -17,6 +17,8 @@ pub(crate) struct RuleDecision {
     given_back: AtomicBool,
     /// Set if the charge is one that a true cost can replace. It then knows what is left to give back.
     pub(crate) estimate: Option<Arc<Estimate>>,
+    /// On this host's clock. Set if a token bucket may have to take the charge back much later.
+    pub(crate) answered_at: Option<Timestamp>,
 }
 
 #[derive(Clone)]
@@ -40,7 +42,8 @@ impl RuleDecision {
         let is_estimate = plan.rule().is_estimated
             && matches!(&answer, StoreAnswer::Counted { verdict, .. } if verdict.is_charged());
         let estimate = is_estimate.then(|| Arc::new(Estimate::new(plan.cost)));
-        Self { plan, answer, given_back: AtomicBool::new(false), estimate }
+        let answered_at = plan.tier.refunds_to_a_bucket.then(|| plan.compiled().store.clock.now());
+        Self { plan, answer, given_back: AtomicBool::new(false), estimate, answered_at }
     }
 
     /// The rule as the policy has it.
@@ -90,6 +93,7 @@ impl RuleDecision {
                 Some(Reason::Banned)
             }
             StoreAnswer::Counted { .. } => Some(Reason::LimitExceeded),
+            StoreAnswer::Failed if self.plan.block().is_some() => Some(Reason::Banned),
             StoreAnswer::Failed => (self.plan.compiled().on_store_error == OnStoreError::Deny)
                 .then_some(Reason::StoreUnavailable),
             StoreAnswer::NotAsked => matches!(self.plan.treatment, Treatment::Missing(_))
@@ -121,6 +125,7 @@ impl Clone for RuleDecision {
             answer: self.answer.clone(),
             given_back,
             estimate: self.estimate.clone(),
+            answered_at: self.answered_at,
         }
     }
 }

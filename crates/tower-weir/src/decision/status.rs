@@ -108,7 +108,9 @@ impl<'a> LimitStatus<'a> {
     /// Whether this limit, or a ban under its rule, stands against the request.
     #[inline]
     pub fn is_denied(&self) -> bool {
-        !self.verdict.is_charged() && (!self.usage().fits() || self.is_banned())
+        // The place that leaves no room may be the request's own.
+        let has_its_place = || self.limit().is_in_flight() && self.plan.is_settled();
+        !self.verdict.is_charged() && (!self.usage().fits() && !has_its_place() || self.is_banned())
     }
 
     /// Whether the subject is banned under the rule.

@@ -65,8 +65,8 @@ impl<'a> Call<'a> {
         Self { head: Some(request.into()), ..self }
     }
 
-    /// Says who is calling, over whatever a request or an earlier setting says. Resolvers still add
-    /// to it.
+    /// Says who is calling, over whatever a request or an earlier setting says. What a resolver
+    /// finds still wins over it.
     pub fn with_caller(self, caller: Caller) -> Self {
         let caller =
             self.caller.as_ref().map(|earlier| earlier.overlaid(&caller)).unwrap_or(caller);
@@ -74,8 +74,9 @@ impl<'a> Call<'a> {
     }
 
     /// Gives the value of a key part that would come from a request: `route`, `param`, `query`,
-    /// `header`, `claim`, `custom`, or the other party of a `pair`. A `user`, `client`, `org` or
-    /// `ip` goes into the caller; an `ip` loses any port, and is absent if it is no address.
+    /// `header`, `cookie`, `body`, `host`, `claim`, `custom`, or the other party of a `pair`. A
+    /// `user`, `client`, `org` or `ip` goes into the caller; an `ip` loses any port, and is absent if
+    /// it is no address.
     ///
     /// A `custom` part needs no [function](crate::LimiterBuilder::key_part) if its rule has no
     /// `match` and no layer attached.

@@ -3,11 +3,11 @@
 use tower_weir_core::{Action, Operation, StoreError, StoreErrorKind};
 
 use super::{Call, CallError, CompiledPolicy, Limiter};
-use crate::Decision;
 use crate::attempt::Attempt;
 use crate::decision::StoreAnswer;
 use crate::matching::Matches;
 use crate::plan::Treatment;
+use crate::{BufferedBody, Decision};
 
 impl CompiledPolicy {
     /// The rules that a call names, each once.
@@ -113,6 +113,9 @@ impl Limiter {
             if is_reset {
                 plan.compiled().store.clear_locally(&Operation::new(action, &[plan.entry()]));
             }
+            if action != Action::Record && rule.max_wait.is_some() {
+                self.0.wiring.waiting.note_units_returned(plan);
+            }
             // A shadow, or a rule with `on_missing: skip`, is passed over when its key lacks a part.
             // Only a reset then fails, so that it does not seem to have worked.
             let missing = match plan.treatment {
@@ -144,8 +147,18 @@ impl Limiter {
         let policy = self.0.policy.get();
         let matches = policy.called(call)?;
         let decision = policy.finish(&attempt, &matches, policy.start(&attempt, &matches)).await;
+        if policy.needs_body(&matches) && lacks_body(&attempt) {
+            policy.reporter.setup.observe_missing_body();
+        }
         #[cfg(feature = "axum")]
         let decision = super::handler::with_deferred_response(decision, call.head, &policy.wiring);
         Ok(decision)
     }
+}
+
+/// Whether the call leaves its `body:` part to a request whose body nothing has read.
+fn lacks_body(attempt: &Attempt<'_>) -> bool {
+    attempt.head.is_some_and(|head| head.extensions().get::<BufferedBody>().is_none())
+        && attempt.subject.is_none()
+        && !attempt.parts.iter().any(|(part, _)| part.is_in_body())
 }

@@ -98,12 +98,8 @@ impl CompiledPolicy {
         if audited.is_none() && !settle::is_owed_a_refund(&decision) {
             return Progress::Decided(decision);
         }
-        Progress::Waiting(Box::new(Wait::Refusal(Box::pin(async move {
-            if let Some(audited) = audited {
-                audited.await;
-            }
-            settle::refund_everything(decision).await
-        }))))
+        let concluding = settle::conclude_refusal(decision, audited);
+        Progress::Waiting(Box::new(Wait::Refusal(Box::pin(concluding))))
     }
 
     /// Takes a decision that [`start`](Self::start) left waiting to its end. That is within

@@ -34,6 +34,8 @@ pub(crate) struct Particulars {
     pub(super) billing_day: Option<u8>,
     /// The name under which a charge takes its place in flight.
     pub(super) place: Option<Place>,
+    /// Whether the store was last asked after the attempt had got its place.
+    pub(super) is_settled: bool,
     /// How much longer the attempt will wait for room.
     pub(super) patience: Option<Duration>,
     pub(super) block: Option<Block>,
@@ -115,6 +117,17 @@ impl RulePlan {
         let own = self.particulars.as_deref().cloned().unwrap_or_default();
         let own = Particulars { place: own.place.map(|_| Place::new()), patience, ..own };
         Self { particulars: Some(Box::new(own)), ..self.clone() }
+    }
+
+    /// The same plan, for the answer to a refund or a reset of its charge.
+    pub(crate) fn once_settled(&self) -> Self {
+        let mut plan = self.clone();
+        plan.particulars.iter_mut().for_each(|own| own.is_settled = true);
+        plan
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        self.particulars.as_ref().is_some_and(|own| own.is_settled)
     }
 
     /// Whether a layer further in has nothing to add. A part that was absent here may be known

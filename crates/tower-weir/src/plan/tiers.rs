@@ -23,6 +23,8 @@ pub(crate) struct TierLimits {
     /// or whoever opened a window would say when it ends for all.
     pub(super) follows_callers_calendar: bool,
     pub(super) has_places: bool,
+    /// Whether a limit is a token bucket, and the rule gives units back after the handler.
+    pub(crate) refunds_to_a_bucket: bool,
 }
 
 /// The words for one limit.
@@ -40,12 +42,15 @@ impl TierLimits {
         let limits: SmallVec<[_; 2]> =
             limits.iter().map(|limit| rule.written.resolve(*limit)).collect();
         let is_calendar = |limit: &Limit| limit.algorithm() == Algorithm::Calendar;
+        let is_bucket = |limit: &Limit| limit.algorithm() == Algorithm::TokenBucket;
         let is_shared =
             |part: &KeyPart| matches!(part, KeyPart::Global | KeyPart::Route | KeyPart::Ip);
         Arc::new(Self {
             follows_callers_calendar: limits.iter().any(is_calendar)
                 && !rule.written.key.iter().all(is_shared),
             has_places: limits.iter().any(Limit::is_in_flight),
+            refunds_to_a_bucket: limits.iter().any(is_bucket)
+                && (rule.written.is_estimated || !rule.written.refund_on.is_empty()),
             rule: rule.clone(),
             name: tier.map(str::to_owned),
             labels: limits.iter().map(|limit| LimitLabel::new(&rule.written.name, limit)).collect(),

@@ -108,6 +108,11 @@ impl Rule {
         !self.tiers.is_empty()
     }
 
+    /// Whether this is one of its tiers.
+    pub fn has_tier(&self, name: &str) -> bool {
+        self.tiers.iter().any(|(own, _)| own == name)
+    }
+
     /// Whether its cost is an [estimate](Self::estimate).
     pub fn has_estimate(&self) -> bool {
         self.is_estimated
@@ -225,7 +230,7 @@ impl Rule {
         Self { floor, ..self }
     }
 
-    /// Has each process charge blocks of units ahead of time and hand them out from memory, for a
+    /// Has each process charge chunks of units ahead of time and hand them out from memory, for a
     /// limit that very many requests share. The limit is never passed, but a few requests can be
     /// refused before it is reached.
     ///

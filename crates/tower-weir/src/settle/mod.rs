@@ -8,6 +8,7 @@
 
 mod change;
 mod end_of_body;
+mod refill;
 mod trailers;
 mod true_cost;
 mod undo;
@@ -18,7 +19,7 @@ use tower_weir_core::Action;
 pub use true_cost::Settling;
 
 use crate::decision::{Places, RuleDecision};
-use crate::{Decision, respond};
+use crate::{BoxFuture, Decision, respond};
 
 /// When a response settles its request.
 pub(crate) enum Settlement {
@@ -63,10 +64,17 @@ pub(crate) fn is_owed_a_refund(decision: &Decision) -> bool {
     !decision.is_allowed() && decision.all_rules().any(RuleDecision::is_charged)
 }
 
-pub(crate) async fn refund_everything(decision: Decision) -> Decision {
-    let rules = Vec::from_iter(decision.all_rules());
-    let rules = undo::charges(rules, |_| Some(Action::Refund)).await;
-    decision.with_rules(rules, None)
+/// Gives back what a refused attempt was charged, and meanwhile waits for its audit event. Both
+/// start at the first poll, so a caller who hangs up stops neither.
+pub(crate) async fn conclude_refusal(
+    decision: Decision,
+    audited: Option<BoxFuture<'static, ()>>,
+) -> Decision {
+    let refunds = undo::charges(Vec::from_iter(decision.all_rules()), |_| Some(Action::Refund));
+    if let Some(audited) = audited {
+        audited.await;
+    }
+    decision.with_rules(refunds.await, None)
 }
 
 /// Gives back whatever a try took that did not get its attempt admitted.

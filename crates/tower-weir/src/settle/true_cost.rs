@@ -66,6 +66,7 @@ fn report(rule: &RuleDecision, cost: u64) -> Option<JoinHandle<()>> {
         Difference::Lower(units) => (Action::Refund, units),
         Difference::Higher(units) => (Action::Record, units),
     };
+    let on_its_way = estimate.late_refund.clone().try_lock_owned();
     let errands = &rule.plan.compiled().store.errands;
     let (change, rule) = (Change::start(rule, action, units)?, rule.clone());
     let conclude = move |answer: Option<Result<Outcome, StoreError>>| match answer? {
@@ -82,8 +83,9 @@ fn report(rule: &RuleDecision, cost: u64) -> Option<JoinHandle<()>> {
             None
         }
         running => errands.spawn(async move {
-            if let Some(refund) = conclude(running.answer().await) {
-                refund.answer().await;
+            let Some(refund) = conclude(running.answer().await) else { return };
+            if let (Some(answer), Ok(mut late_refund)) = (refund.answer().await, on_its_way) {
+                *late_refund = answer.ok();
             }
         }),
     }

@@ -6,30 +6,29 @@ use super::change::Change;
 use crate::ask;
 use crate::decision::{RuleDecision, RuleDecisions};
 
-/// The rules as they stand once each has had the action that `choose` gives it.
-pub(super) async fn charges(
+/// Starts the action that `choose` gives each rule. The future has the rules as they then stand.
+pub(super) fn charges(
     rules: Vec<&RuleDecision>,
     choose: impl Fn(&RuleDecision) -> Option<Action>,
-) -> RuleDecisions {
+) -> impl Future<Output = RuleDecisions> {
     let start = |rule: &&RuleDecision| Change::start(rule, choose(rule)?, rule.take_charge()?);
     let started: Vec<_> = rules.iter().map(start).collect();
-    let mut settled = Vec::new();
-    for (rule, change) in rules.into_iter().zip(started) {
-        let answer = match change {
-            Some(change) => change.answer().await,
-            None => None,
-        };
-        settled.push(match answer {
-            Some(Ok(outcome)) => {
-                let answer = ask::answer_at(&outcome, Some(0), rule.is_local());
-                RuleDecision::new(rule.plan.clone(), answer)
-            }
-            Some(Err(error)) => {
-                rule.plan.compiled().store.note_failure(&error);
-                rule.clone()
-            }
-            None => rule.clone(),
-        });
+    async move {
+        let mut settled = Vec::new();
+        for (rule, change) in rules.into_iter().zip(started) {
+            settled.push(after(rule, change).await.unwrap_or_else(|| rule.clone()));
+        }
+        settled.into()
     }
-    settled.into()
+}
+
+async fn after(rule: &RuleDecision, change: Option<Change>) -> Option<RuleDecision> {
+    let answer = change?.answer().await?;
+    let mut outcome =
+        answer.inspect_err(|error| rule.plan.compiled().store.note_failure(error)).ok()?;
+    if let Some(estimate) = &rule.estimate {
+        outcome = estimate.late_refund.lock().await.take().unwrap_or(outcome);
+    }
+    let answer = ask::answer_at(&outcome, Some(0), rule.is_local());
+    Some(RuleDecision::new(rule.plan.once_settled(), answer))
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 use revision::{Replan, unless_revised};
 use room::Seat;
 pub(crate) use room::WaitingRoom;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, timeout_at};
 use tower_weir_core::{Action, Operation, StoreError, Timestamp};
 
 use crate::ask::{self, Unanswered};
@@ -30,6 +30,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// A low true cost, a refund or a reset can make room long before a window ends.
 const LONGEST_PAUSE_IF_UNITS_RETURN: Duration = Duration::from_millis(250);
+/// So can an operator's reset, under any rule. Until the queue knows, it turns newcomers away.
+const LONGEST_PAUSE_OTHERWISE: Duration = Duration::from_secs(1);
 
 /// When an attempt came, and its place in the order of all that did.
 #[derive(Clone, Copy)]
@@ -105,7 +107,9 @@ async fn take_turn_under(
         crate::settle::abandon(&rules).await;
         seat = room.sit(seat, denial, arrival);
         match &seat {
-            Some(seat) if seat.is_first() => unless_revised(plan, replan, sleep(pause)).await?,
+            Some(seat) if seat.is_first() => {
+                unless_revised(plan, replan, seat.pause(pause)).await?
+            }
             Some(_) => {}
             None => return Ok(turn_away(plan, denial).await),
         }
@@ -159,7 +163,11 @@ fn pause(rule: &RuleDecision, arrival: Arrival, is_seated: bool) -> Option<Durat
     }
     let pause = longest.filter(|pause| *pause <= patience)?;
     let units_return = rule.rule().is_estimated || rule.plan.compiled().settles;
-    Some(if units_return { pause.min(LONGEST_PAUSE_IF_UNITS_RETURN) } else { pause })
+    Some(pause.min(if units_return {
+        LONGEST_PAUSE_IF_UNITS_RETURN
+    } else {
+        LONGEST_PAUSE_OTHERWISE
+    }))
 }
 
 /// Refuses an attempt that the queue has no time or room for, with the denial that the queue waits

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tower_weir_core::{Limit, Scope, Timestamp};
 
 use super::{Arrival, forecast};
@@ -35,6 +36,8 @@ struct Queue {
     seats: BTreeMap<u64, (u64, Arc<Notify>)>,
     /// The last denial of the first in line, and when it came.
     denial: (RuleDecision, Instant),
+    /// Whether units have come back since, so that the denial foretells nothing.
+    is_outdated: bool,
 }
 
 /// A place in a queue, until it is dropped.
@@ -98,10 +101,22 @@ impl WaitingRoom {
             seat.or_else(|| self.add(&mut queues, counter, &denial.plan, denial, arrival))?;
         if let Some(queue) = queues.queues.get_mut(&seat.counter).filter(|it| it.is_first(arrival))
         {
-            queue.denial = (denial.clone(), Instant::now());
+            (queue.denial, queue.is_outdated) = ((denial.clone(), Instant::now()), false);
         }
         drop(queues);
         Some(seat)
+    }
+
+    /// Has those who wait for the plan's subject, in any tier, ask the store again at once.
+    pub(crate) fn note_units_returned(&self, plan: &RulePlan) {
+        let mut queues = self.0.lock();
+        let is_its = |Counter(scope, subject, _): &Counter| {
+            *scope == plan.compiled().scope && subject == plan.subject.as_bytes()
+        };
+        for (_, queue) in queues.queues.iter_mut().filter(|(counter, _)| is_its(counter)) {
+            queue.is_outdated = true;
+            queue.seats.values().take(1).for_each(|(_, first)| first.notify_one());
+        }
     }
 
     fn add(
@@ -116,13 +131,19 @@ impl WaitingRoom {
             let ahead = queue.seats.range(..arrival.number).map(|(_, (cost, _))| *cost);
             let (units, (denial, at)) = (ahead.fold(plan.cost, u64::saturating_add), &queue.denial);
             let wait = forecast::time_for(units, denial).saturating_sub(at.elapsed());
-            arrival.patience(plan, false).is_some_and(|patience| wait <= patience)
+            arrival
+                .patience(plan, false)
+                .is_some_and(|patience| wait <= patience || queue.is_outdated)
         };
         let has_room = |queue: &Queue| queue.seats.len() < MOST_FOR_A_SUBJECT && is_in_time(queue);
         if queues.seats >= MOST_IN_ALL || !queues.queues.get(&counter).is_none_or(has_room) {
             return None;
         }
-        let new = || Queue { seats: BTreeMap::new(), denial: (denial.clone(), Instant::now()) };
+        let new = || Queue {
+            seats: BTreeMap::new(),
+            denial: (denial.clone(), Instant::now()),
+            is_outdated: false,
+        };
         let (queue, wake) =
             (queues.queues.entry(counter.clone()).or_insert_with(new), Arc::<Notify>::default());
         queue.seats.insert(arrival.number, (plan.cost, wake.clone()));
@@ -161,6 +182,11 @@ impl Seat<'_> {
         while !self.is_first() {
             self.wake.notified().await;
         }
+    }
+
+    /// Sleeps for so long, or until units have come back.
+    pub(super) async fn pause(&self, most: Duration) {
+        let _ = timeout(most, self.wake.notified()).await;
     }
 
     pub(super) fn last_denial(&self) -> RuleDecision {

@@ -10,7 +10,7 @@ use tower_weir::audit::AuditEvent;
 use weir_tests::{Logs, Request, Weir, eventually_async};
 
 use super::{DENY_AND_WAIT, Mood, Recorder};
-use crate::support::{builder, policy_text, refusal};
+use crate::support::{builder, policy_text, refusal, used};
 
 const NEVER: Duration = Duration::from_secs(600);
 
@@ -86,4 +86,16 @@ async fn a_caller_who_leaves_takes_no_event_along() {
     assert_eq!(futures_util::FutureExt::now_or_never(refusal(&limiter, "r", "user:a")), None);
     assert!(limiter.flush().await);
     assert_eq!(sink.denials(), 1);
+}
+
+#[tokio::test]
+async fn a_caller_who_leaves_is_still_refunded_by_the_outer_layers() {
+    let rules = format!("{DENY_AND_WAIT}, {{name: outer, key: global, limit: 9/hour}}");
+    let sink = Recorder::new(Mood::Stalled);
+    let limiter = builder(&rules).audit(sink).audit_timeout(NEVER).build().unwrap();
+    let app = axum::Router::new().fallback(async || "").layer(limiter.layer());
+    let app = app.layer(limiter.rule("outer").unwrap());
+    let response = tower::ServiceExt::oneshot(app, http::Request::new(String::new()));
+    assert!(futures_util::FutureExt::now_or_never(response).is_none());
+    assert_eq!(used(&limiter, "outer", "global").await, 0);
 }

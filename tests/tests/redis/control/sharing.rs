@@ -128,6 +128,10 @@ async fn in_an_outage_the_last_known_stay_in_force_until_they_end() {
     assert!(!is_blocked(&app, user("short")).await && is_blocked(&app, user("long")).await);
     assert_eq!(reason(&decide(&app, "r", user("a")).await), Some(Reason::LimitExceeded));
     assert!(app.control(Change::lift_block(Target::user("long"))).await.is_err());
+
+    let seen = app.peek(&tower_weir::Call::new("r").with_caller(user("long"))).await.unwrap();
+    assert_eq!((reason(&seen), seen.limits().count()), (Some(Reason::Banned), 0));
+    assert!(seen.refusal().unwrap().retry_after().is_some_and(|wait| wait > HOUR / 2));
 }
 
 #[tokio::test]

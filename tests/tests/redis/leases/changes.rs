@@ -60,7 +60,7 @@ async fn in_an_outage_held_units_are_spent_and_then_on_store_error_decides() {
         let decision = ask(&limiter).await;
         assert_eq!((reason(&decision), decision.limits().count()), (then, 0));
 
-        // The one block whose answer was lost is stranded, and no second was ordered.
+        // The one chunk whose answer was lost is stranded, and no second was ordered.
         store.loses_answers.store(false, Relaxed);
         let stranded = charged(&limiter).await - spent - held;
         assert!(stranded <= spent + held, "{stranded}");
@@ -133,4 +133,17 @@ async fn a_reload_turns_leasing_on_and_off() {
     assert!(calls(&store) >= before + 100);
     sleep(Duration::from_secs(2)).await;
     assert_eq!(charged(&limiter).await, spent + 200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_charge_past_the_limit_ends_the_spending_of_held_units() {
+    let store = Distant::new(MILLISECOND);
+    let limiter = process(&store, ROOMY);
+    warm_up(&limiter).await;
+    drop(limiter.record(&Call::new("all").with_cost(10)).await.unwrap());
+    let before = calls(&store);
+    assert!(ask_many(&limiter, 50).await == 50 && calls(&store) < before + 5);
+
+    drop(limiter.record(&Call::new("all").with_cost(2_000_000)).await.unwrap());
+    assert_eq!(ask_many(&limiter, 50).await, 0);
 }

@@ -25,7 +25,7 @@ async fn bring_into_a_lease(weir: &Weir, observer: &Limiter) -> u64 {
             return spent;
         }
     }
-    panic!("no block was leased");
+    panic!("no chunk was leased");
 }
 
 #[tokio::test]
@@ -95,7 +95,7 @@ async fn when_redis_dies_only_held_units_are_spent() {
     let redis = Redis::start();
     let limiter = limiter(redis.url(), &rule(1_000_000)).await;
     let (spent, _) = warm_up(&limiter).await;
-    // A block that was on its way has been charged by now.
+    // A chunk that was on its way has been charged by now.
     tokio::time::sleep(Duration::from_millis(20)).await;
     let held = charged(&limiter).await - spent;
     redis.kill();

@@ -58,7 +58,7 @@ pub(super) async fn warm_up(limiter: &Limiter) -> (u64, u64) {
         }
         spent += ask_many(limiter, 20).await;
     }
-    panic!("no block was leased");
+    panic!("no chunk was leased");
 }
 
 pub(super) fn calls(store: &Distant) -> u64 {

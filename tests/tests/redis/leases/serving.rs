@@ -30,7 +30,7 @@ async fn busy_traffic_is_served_from_memory_and_counts_down_one_by_one() {
     for request in 1..=20_000 {
         let decision = ask(&limiter).await;
         let limit = decision.limits().next().unwrap();
-        // While a block is on its way, a request that goes to the store sees it as used.
+        // While a chunk is on its way, a request that goes to the store sees it as used.
         assert!(limit.used() == request || request < 200, "{request}: {limit:?}");
         let off = limit.reset_after().abs_diff(Duration::from_secs(3_600) - store.age());
         assert!(off <= 2 * MILLISECOND, "{limit:?}");
@@ -216,7 +216,7 @@ async fn a_request_that_waits_is_admitted_in_the_next_window() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn true_costs_replace_estimates_that_were_paid_from_a_block() {
+async fn true_costs_replace_estimates_that_were_paid_from_a_chunk() {
     let store = Distant::new(MILLISECOND);
     let limiter = process(&store, &ROOMY.replace('}', ", cost: {estimate: 5}}"));
     assert_eq!(ask_many(&limiter, 1_000).await, 1_000);

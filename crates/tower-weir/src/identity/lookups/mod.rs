@@ -1,6 +1,7 @@
 //! Stands between requests and a resolver's database.
 
 mod guesses;
+mod redact;
 
 use std::collections::HashMap;
 use std::future::poll_fn;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use guesses::Guesses;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+use redact::redact;
 use sha2::{Digest, Sha256};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -141,7 +143,14 @@ impl Lookups {
     }
 
     pub(crate) fn forget(&self, value: &str) {
-        let key: Key = Sha256::digest(value).into();
+        self.forget_key(Sha256::digest(value).into());
+        // That is how a field is read from a body.
+        if self.part().is_in_body() {
+            self.forget_key(Sha256::digest(value.trim().to_lowercase()).into());
+        }
+    }
+
+    fn forget_key(&self, key: Key) {
         let mut in_flight = self.0.in_flight.lock();
         in_flight.remove(&key);
         if self.0.known.contains_key(&key) {
@@ -246,20 +255,14 @@ impl CachedResolver {
         // Caught, so that a panic is remembered and counted like any other failure.
         let lookup = poll_fn(|context| {
             catch_unwind(AssertUnwindSafe(|| lookup.as_mut().poll(context)))
-                .unwrap_or_else(|_| Poll::Ready(Err("the lookup panicked".into())))
+                .map_or(Poll::Ready(None), |answer| answer.map(Some))
         });
         match timeout(LONGEST_LOOKUP, lookup).await {
-            Ok(Ok(Some(caller))) => Answer::Known(Arc::new(caller)),
-            Ok(Ok(None)) => Answer::Unknown,
-            Ok(Err(error)) => self.fail(&redact(&error.to_string(), value)),
+            Ok(Some(Ok(Some(caller)))) => Answer::Known(Arc::new(caller)),
+            Ok(Some(Ok(None))) => Answer::Unknown,
+            Ok(Some(Err(error))) => self.fail(&redact(&error.to_string(), value)),
+            Ok(None) => self.fail("the lookup panicked"),
             Err(_) => self.fail("the lookup took over ten seconds"),
         }
     }
-}
-
-/// Takes the value out of an error's text, whether `Display` or `Debug` put it there.
-fn redact(text: &str, value: &str) -> String {
-    let quoted = format!("{value:?}");
-    let pieces = text.split(&quoted).map(|piece| piece.replace(value, "[value]"));
-    pieces.collect::<Vec<_>>().join("\"[value]\"")
 }

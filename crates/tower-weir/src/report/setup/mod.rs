@@ -96,6 +96,7 @@ impl SetupChecks {
         }
         if rules.iter().any(|rule| rule.plan.compiled().needs_identity)
             && self.claims.is_due(caller, rules, now)
+            && !attempt.names_its_caller()
             && let Some(finding) = self.claims.look(attempt, identifier, rules, now())
         {
             self.warn(SetupCheck::Identity, finding);
@@ -114,14 +115,14 @@ impl SetupChecks {
         }
     }
 
-    /// For a request that meets a `body:` rule under a layer that cannot read bodies.
+    /// For a request that meets a `body:` rule where nothing has read its body.
     #[cold]
     pub(crate) fn observe_missing_body(&self) {
         self.said.no_body.call_once(|| {
             tracing::error!(
                 target: "tower_weir::setup",
-                "a rule counts by `body:`, which this layer cannot read, so it refuses every request; \
-                 use `Limiter::axum_layer` or `Limiter::axum_rule`"
+                "a rule counts by `body:`, but nothing has read the body, so it refuses every request; \
+                 use `Limiter::axum_layer` or `Limiter::axum_rule`, or in a direct call `Call::with_part`"
             );
         });
     }

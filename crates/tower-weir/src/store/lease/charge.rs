@@ -7,7 +7,7 @@ use tower_weir_core::{Action, Entry, Operation, Outcome, Reply, Timestamp, Verdi
 
 use super::accounts::Account;
 use super::answer::{Answer, Moment};
-use super::holding::{Block, Service};
+use super::holding::{Chunk, Service};
 use super::lessee::Lessee;
 
 /// Who answers for one entry.
@@ -23,7 +23,7 @@ enum Source {
 /// Units taken for a request. They go back when this is dropped, unless the request was admitted.
 struct Draw {
     account: Arc<Account>,
-    taken: Option<Block>,
+    taken: Option<Chunk>,
     unspent: u64,
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::answer::Moment;
 
-/// How far back demand is remembered, and so how long a block should last.
+/// How far back demand is remembered, and so how long a chunk should last.
 const HORIZON: Duration = Duration::from_millis(250);
 /// A lull says nothing until so many requests should have come.
 const TELLING_REQUESTS: u64 = 8;

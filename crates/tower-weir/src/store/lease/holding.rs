@@ -1,4 +1,4 @@
-//! The blocks that this process holds for one subject: when to spend, fetch and return them.
+//! The chunks that this process holds for one subject: when to spend, fetch and return them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,12 +12,12 @@ use super::demand::Demand;
 const LIFETIME: Duration = Duration::from_secs(1);
 /// How often [`Holding::review`] is due.
 pub(super) const REVIEW_EVERY: Duration = Duration::from_millis(25);
-/// A block is at most what is left of the limit, divided by this.
+/// A chunk is at most what is left of the limit, divided by this.
 const SHARE_OF_LEFT: u64 = 64;
 /// It is also at most this process's part of what is left, divided by this. That bounds what all
 /// processes hold together, however many they are.
 const SHARE_OF_OWN_PART: u64 = 6;
-/// A block for fewer requests than this is not worth its call.
+/// A chunk for fewer requests than this is not worth its call.
 const FEWEST_REQUESTS: u64 = 4;
 /// With so many recent requests, a refusal is repeated without asking the store.
 const FLOOD: u64 = 16;
@@ -25,14 +25,14 @@ const FLOOD: u64 = 16;
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
 /// Units that the store has charged and no request has used.
-pub(super) struct Block {
+pub(super) struct Chunk {
     pub(super) charge: Arc<Answer>,
     pub(super) units: u64,
     /// That of its holding when it was ordered.
     generation: u64,
 }
 
-/// A block to fetch.
+/// A chunk to fetch.
 #[derive(Clone, Copy)]
 pub(super) struct Order {
     pub(super) units: u64,
@@ -41,9 +41,9 @@ pub(super) struct Order {
 
 /// What becomes of one request.
 pub(super) enum Service {
-    /// It has its units, and so many are left of their block.
+    /// It has its units, and so many are left of their chunk.
     Drawn {
-        taken: Block,
+        taken: Chunk,
         unspent: u64,
     },
     /// The store has just refused its like.
@@ -59,11 +59,11 @@ struct Refusal {
 
 pub(super) struct Holding {
     /// Oldest first.
-    blocks: Vec<Block>,
+    chunks: Vec<Chunk>,
     demand: Demand,
     latest: Option<Arc<Answer>>,
     refusal: Option<Refusal>,
-    /// Blocks of an earlier generation are not spent.
+    /// Chunks of an earlier generation are not spent.
     generation: u64,
     has_order_out: bool,
     drawn_since_latest: u64,
@@ -74,7 +74,7 @@ pub(super) struct Holding {
 impl Holding {
     pub(super) fn new(now: Moment) -> Self {
         Self {
-            blocks: Vec::new(),
+            chunks: Vec::new(),
             demand: Demand::new(now),
             latest: None,
             refusal: None,
@@ -91,22 +91,22 @@ impl Holding {
         if self.owes_a_warning(entry) {
             return Service::AskTheStore;
         }
-        let serves = |block: &Block| block.units >= cost && block.is_live(generation, now);
-        let Some(position) = self.blocks.iter().position(serves) else {
+        let serves = |chunk: &Chunk| chunk.units >= cost && chunk.is_live(generation, now);
+        let Some(position) = self.chunks.iter().position(serves) else {
             return self.repeat_refusal(cost, now).map_or(Service::AskTheStore, Service::Refused);
         };
-        let block = &mut self.blocks[position];
-        block.units -= cost;
-        let (charge, unspent) = (block.charge.clone(), block.units);
+        let chunk = &mut self.chunks[position];
+        chunk.units -= cost;
+        let (charge, unspent) = (chunk.charge.clone(), chunk.units);
         if unspent == 0 {
-            self.blocks.remove(position);
+            self.chunks.remove(position);
         }
         self.drawn_since_latest += cost;
-        Service::Drawn { taken: Block { charge, units: cost, generation }, unspent }
+        Service::Drawn { taken: Chunk { charge, units: cost, generation }, unspent }
     }
 
-    /// The store tells one charge in each window that a limit is near. A block has no caller to pass
-    /// that on to, so blocks do not ask for it, and a request goes to the store to be told.
+    /// The store tells one charge in each window that a limit is near. A chunk has no caller to pass
+    /// that on to, so chunks do not ask for it, and a request goes to the store to be told.
     fn owes_a_warning(&self, entry: &Entry<'_>) -> bool {
         self.latest.as_ref().is_some_and(|latest| {
             latest.near_limits(entry.limits(), entry.near_limit()) & !self.known_near != 0
@@ -127,21 +127,21 @@ impl Holding {
     }
 
     /// Takes back the units of a request that was not admitted after all.
-    pub(super) fn put_back(&mut self, taken: Block) {
+    pub(super) fn put_back(&mut self, taken: Chunk) {
         self.demand.take_back(taken.units);
         self.drawn_since_latest = self.drawn_since_latest.saturating_sub(taken.units);
-        match self.blocks.iter_mut().find(|block| Arc::ptr_eq(&block.charge, &taken.charge)) {
-            Some(block) => block.units += taken.units,
-            None => self.blocks.insert(0, taken),
+        match self.chunks.iter_mut().find(|chunk| Arc::ptr_eq(&chunk.charge, &taken.charge)) {
+            Some(chunk) => chunk.units += taken.units,
+            None => self.chunks.insert(0, taken),
         }
     }
 
-    /// The block to fetch now, if one is due. It must be [received](Self::receive) before the next.
+    /// The chunk to fetch now, if one is due. It must be [received](Self::receive) before the next.
     pub(super) fn order(&mut self, entry: &Entry<'_>, now: Moment) -> Option<Order> {
         let latest = self.latest.as_ref().filter(|_| !self.has_order_out)?;
         let (cost, left) = (entry.cost(), latest.left_of_each(entry.limits()).min()?);
-        let live = self.blocks.iter().filter(|block| block.is_live(self.generation, now));
-        let in_stock: u64 = live.map(|block| block.units).sum();
+        let live = self.chunks.iter().filter(|chunk| chunk.is_live(self.generation, now));
+        let in_stock: u64 = live.map(|chunk| chunk.units).sum();
         // The others have gone on too since the store last said what is left.
         let own_part = self.demand.part_of(left).saturating_sub(self.drawn_since_latest);
         let most = self.demand.recent().min(left / SHARE_OF_LEFT).min(own_part / SHARE_OF_OWN_PART);
@@ -156,7 +156,7 @@ impl Holding {
     }
 
     /// With no answer, the next order waits until a request has had one, since each lost answer may
-    /// strand a block.
+    /// strand a chunk.
     pub(super) fn receive(&mut self, order: Order, answer: Option<Answer>) {
         self.has_order_out = false;
         let Some(answer) = answer.map(Arc::new) else {
@@ -165,7 +165,7 @@ impl Holding {
         };
         if answer.verdict.is_charged() {
             let Order { units, generation } = order;
-            self.blocks.push(Block { charge: answer.clone(), units, generation });
+            self.chunks.push(Chunk { charge: answer.clone(), units, generation });
         }
         self.learn(&answer, order.units);
     }
@@ -211,36 +211,36 @@ impl Holding {
         (self.latest, self.refusal) = (None, None);
     }
 
-    /// Gives the blocks up early if demand has fallen away, and others may soon need them.
+    /// Gives the chunks up early if demand has fallen away, and others may soon need them.
     pub(super) fn review(&mut self, limits: &[Limit], now: Moment) {
         let Some(pace) = self.demand.check_for_a_fall(now) else { return };
-        let held: u64 = self.blocks.iter().map(|block| block.units).sum();
+        let held: u64 = self.chunks.iter().map(|chunk| chunk.units).sum();
         let left = self.latest.as_ref().and_then(|latest| latest.left_of_each(limits).min());
-        // Far from the limit, a lull between bursts is no reason to start again from small blocks.
+        // Far from the limit, a lull between bursts is no reason to start again from small chunks.
         if held > self.demand.part_of(left.unwrap_or(0)) / SHARE_OF_LEFT {
             self.generation += 1;
             self.demand.slow_to(pace);
         }
     }
 
-    /// Takes out the blocks that can no longer be spent. Returns the units to refund, each with the
+    /// Takes out the chunks that can no longer be spent. Returns the units to refund, each with the
     /// time of their charge.
     pub(super) fn take_dead(&mut self, now: Moment) -> Vec<(u64, Timestamp)> {
         let generation = self.generation;
-        let dead = self.blocks.extract_if(.., |block| !block.is_live(generation, now));
-        let still_counts = |block: &Block| {
-            let store_time = block.charge.store_time_at(now);
-            block.charge.verdict.usages().iter().any(|usage| usage.resets_at() > store_time)
+        let dead = self.chunks.extract_if(.., |chunk| !chunk.is_live(generation, now));
+        let still_counts = |chunk: &Chunk| {
+            let store_time = chunk.charge.store_time_at(now);
+            chunk.charge.verdict.usages().iter().any(|usage| usage.resets_at() > store_time)
         };
-        dead.filter(still_counts).map(|block| (block.units, block.charge.verdict.time())).collect()
+        dead.filter(still_counts).map(|chunk| (chunk.units, chunk.charge.verdict.time())).collect()
     }
 
     pub(super) fn is_unused(&self, now: Moment) -> bool {
-        self.blocks.is_empty() && now.since(self.demand.last_asked) >= LIFETIME
+        self.chunks.is_empty() && now.since(self.demand.last_asked) >= LIFETIME
     }
 }
 
-impl Block {
+impl Chunk {
     fn is_live(&self, generation: u64, now: Moment) -> bool {
         self.generation == generation && self.charge.holds(LIFETIME, now)
     }

@@ -1,4 +1,4 @@
-//! The calls that no request waits for: fetching blocks, and giving back what is left of them.
+//! The calls that no request waits for: fetching chunks, and giving back what is left of them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -43,7 +43,7 @@ impl Lessee {
         account
     }
 
-    /// Fetches a block for the subject of `entry`, whose calendar opens any new window.
+    /// Fetches a chunk for the subject of `entry`, whose calendar opens any new window.
     pub(super) fn fetch(self: &Arc<Self>, account: Arc<Account>, entry: &Entry<'_>, order: Order) {
         let mut delivery = Delivery { account, order, answer: None };
         let Ok(runtime) = Handle::try_current() else { return };
@@ -117,7 +117,7 @@ impl Lessee {
     }
 }
 
-/// Closes an order when dropped, so that a task that dies with its runtime blocks no later one.
+/// Closes an order when dropped, so that a task that dies with its runtime chunks no later one.
 struct Delivery {
     account: Arc<Account>,
     order: Order,

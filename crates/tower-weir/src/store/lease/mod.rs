@@ -1,12 +1,12 @@
 //! Leases: a store around the app's store, which charges the units of rules with `lease: true` in
-//! blocks and hands them out from memory.
+//! chunks and hands them out from memory.
 //!
-//! No request waits for a block. One that finds no units goes to the store as it would with no
-//! lease, and blocks are fetched on the side. The store sees only charges and refunds.
+//! No request waits for a chunk. One that finds no units goes to the store as it would with no
+//! lease, and chunks are fetched on the side. The store sees only charges and refunds.
 //!
 //! `holding` decides, from the `demand` and the store's last `answer`; these take the time as an
-//! argument and do no I/O. `accounts` finds a subject's holding, `charge` serves one operation, and
-//! `lessee` fetches blocks and gives them back. Nothing here knows of policies or HTTP.
+//! argument and do no I/O. `accounts` finds a subject's holding, `charge` and `overdraft` serve one
+//! operation, and `lessee` fetches chunks and gives them back. Nothing here knows of policies or HTTP.
 
 mod accounts;
 mod answer;
@@ -14,6 +14,7 @@ mod charge;
 mod demand;
 mod holding;
 mod lessee;
+mod overdraft;
 
 use std::fmt;
 use std::sync::Arc;
@@ -53,6 +54,7 @@ impl LeasingStore {
     fn apply_with_leases(&self, operation: &Operation<'_>) -> Reply {
         match operation.action() {
             Action::Charge => return charge::apply(&self.lessee, operation),
+            Action::Record => return overdraft::record(&self.lessee, operation),
             action @ (Action::Refund | Action::Clear | Action::Reset) => {
                 let accounts = self.lessee.accounts.read();
                 for account in operation.entries().iter().flat_map(|it| accounts.of_subject(it)) {
