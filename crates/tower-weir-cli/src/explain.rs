@@ -103,6 +103,10 @@ pub(crate) async fn run(args: &Args) -> anyhow::Result<ExitCode> {
 
     if args.redis.is_some() {
         limiter.controls().await.context("the overrides and blocks cannot be read")?;
+    } else if std::env::var_os("REDIS_URL").is_some() {
+        output::complain(
+            r#"note: overrides and blocks are left out; to see them, add --redis "$REDIS_URL""#,
+        );
     }
     output::report(&limiter.explain(&request).await, args.json, ToString::to_string)?;
     Ok(ExitCode::SUCCESS)

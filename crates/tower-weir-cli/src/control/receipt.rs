@@ -18,6 +18,9 @@ pub(super) struct Receipt {
     others: Vec<Control>,
     #[serde(skip)]
     rule: Option<String>,
+    /// The overrides that go before a new one for everyone.
+    #[serde(skip)]
+    exceptions: usize,
 }
 
 impl Receipt {
@@ -40,7 +43,11 @@ impl Receipt {
             covers(&it.subject, &changed.subject) && Some(*it) != changed.made.as_ref()
         };
         let others = in_force.iter().filter(is_other).cloned().collect();
-        Self { changed, undo, others, rule: rule.map(str::to_owned) }
+        let of_everyone = changed.made.as_ref().filter(|made| made.subject == "everyone");
+        let goes_before =
+            |it: &&Control| of_everyone.is_some_and(|made| it.rule == made.rule && *it != made);
+        let exceptions = in_force.iter().filter(goes_before).count();
+        Self { changed, undo, others, exceptions, rule: rule.map(str::to_owned) }
     }
 
     pub(super) fn for_people(&self) -> String {
@@ -48,7 +55,7 @@ impl Receipt {
         let mut text = match (&self.changed.made, &self.changed.ended, &self.rule) {
             (Some(made), None, _) => format!("Now {made}.\n"),
             (Some(made), Some(ended), _) => format!("Now {made}.\nIt replaces: {ended}.\n"),
-            (None, Some(ended), _) => format!("Lifted: {ended}.\n"),
+            (None, Some(ended), _) => format!("Lifted. It is no longer so that {ended}.\n"),
             (None, None, Some(rule)) => {
                 format!(
                     "Nothing was lifted: {subject} has no override under rule {rule}. See `weir list`.\n"
@@ -61,6 +68,12 @@ impl Receipt {
         };
         self.changed.warning.iter().for_each(|warning| text += &format!("Warning: {warning}.\n"));
         self.others.iter().for_each(|other| text += &format!("Also in force: {other}.\n"));
+        if self.exceptions > 0 {
+            text += &format!(
+                "Callers with an override of their own keep it; `weir list` shows {}.\n",
+                self.exceptions
+            );
+        }
         if let Some(undo) = &self.undo {
             text += &format!("Every process heeds this within 2 seconds. To undo it:\n  {undo}\n");
         }

@@ -113,15 +113,26 @@ async fn run(args: &Args, mode: Mode) -> anyhow::Result<ExitCode> {
             limiter.controls_on(&call).await?,
         )?);
     }
-    output::report(&report, args.json, |report| report.for_people() + &hints(report, args))?;
+    output::report(&report, args.json, |report| {
+        report.for_people() + &hints(report, args, &policy)
+    })?;
     Ok(ExitCode::SUCCESS)
 }
 
 /// What the arguments may have been meant to say.
-fn hints(report: &Report, args: &Args) -> String {
+fn hints(report: &Report, args: &Args, policy: &Policy) -> String {
     let mut hints = String::new();
-    if args.tier.is_none() && report.has_tiers() {
-        hints += "\nThe limits are those of a caller with no tier. For another, give --tier.\n";
+    match &args.tier {
+        _ if !report.has_tiers() => {}
+        None => {
+            hints += "\nThe limits are those of a caller with no tier. For another, give --tier.\n";
+        }
+        Some(tier) if policy.rules().iter().any(|rule| rule.has_tier(tier)) => {}
+        Some(tier) => {
+            hints += &format!(
+                "\nNo rule lists the tier {tier:?}, so the limits are those of a caller with none.\n"
+            );
+        }
     }
     if let Some((flag, subject)) = args.who.misplaced_subject().filter(|_| report.caller_is_idle())
     {

@@ -146,8 +146,10 @@ impl Skipped {
 }
 
 impl Report {
+    /// Whether another tier could have other limits than those shown.
     pub(super) fn has_tiers(&self) -> bool {
-        self.rules.iter().any(|counters| counters.has_tiers)
+        let has_own_limits = |it: &Counters| it.overridden_by.as_ref().is_some_and(|by| !by.shadow);
+        self.rules.iter().any(|counters| counters.has_tiers && !has_own_limits(counters))
     }
 
     /// Whether nothing is in use, apart from the counters that everyone shares.
@@ -162,6 +164,9 @@ impl Report {
             let subjects: BTreeSet<_> = self.rules.iter().map(|it| it.subject.as_str()).collect();
             let subjects = Vec::from_iter(subjects).join(" or ");
             text = format!("Nothing was in use for {subjects} under these limits:\n\n{text}");
+            if self.rules.iter().any(|counters| counters.has_tiers) {
+                text += "\nWhat was in use under another tier's limits is not shown, and is cleared too.\n";
+            }
         } else if self.reset {
             let is_blocked = self.rules.iter().any(|counters| counters.block.is_some());
             let bans =

@@ -198,6 +198,27 @@ async fn what_a_block_hides_is_not_said_to_be_absent() {
 }
 
 #[test]
+fn what_a_command_leaves_out_is_named() {
+    let redis = Redis::start();
+    let policy = "rules: [{name: api, match: /api, limit: 2/hour, tiers: {gold: 9/day}}]";
+    let operator = Operator { folder: Folder::with_policy(policy), url: redis.url().into() };
+    assert!(operator.run("reset --user a").ok().contains("another tier's limits is not shown"));
+    assert!(operator.run("usage --user a --tier glod").ok().contains(r#"lists the tier "glod""#));
+    assert!(!operator.run("usage --user a --tier gold").ok().contains("caller with no"));
+
+    let for_all = || operator.run("override --rule api --everyone --shadow --for 1h").ok();
+    assert!(!for_all().contains("of their own"));
+    operator.run("override --rule api --user a --limit 1/day --for 1h").ok();
+    assert!(for_all().contains("of their own keep it; `weir list` shows 1."));
+    assert!(!operator.run("usage --user a").ok().contains("--tier"));
+
+    let mut explain = weir_command();
+    explain.args("explain --policy limits.yml GET /api".split(' ')).env("REDIS_URL", redis.url());
+    let said = explain.current_dir(operator.folder.path("")).output().unwrap().stderr;
+    assert!(String::from_utf8(said).unwrap().contains("overrides and blocks are left out"));
+}
+
+#[test]
 fn the_printed_command_never_leads_to_another_redis() {
     let redis = Redis::start_with_acl("~weir:* +evalsha +eval +time +mget +set +del +pttl");
     let (folder, mut command) = (Folder::with_policy(POLICY), weir_command());
