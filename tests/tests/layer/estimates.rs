@@ -17,6 +17,7 @@ on_both_stores!(
     refund_on_gives_back_what_stands_and_a_report_after_it_nothing,
     a_bucket_takes_back_only_what_has_not_refilled,
     a_refund_waits_for_a_higher_cost_that_is_on_its_way,
+    refund_on_after_a_slow_request_gives_back_its_own_units_and_no_others,
     a_report_from_a_thread_of_no_runtime_arrives,
     a_true_cost_that_brings_a_limit_near_tells_the_hook,
 );
@@ -116,6 +117,29 @@ async fn a_refund_waits_for_a_higher_cost_that_is_on_its_way(stage: &Stage) {
     let app = App::new(Router::new().fallback(fail).layer(layer)).await;
     for _ in 0..20 {
         assert_eq!(app.send(get("/")).await.number("x-ratelimit-remaining"), 1_000);
+    }
+}
+
+async fn refund_on_after_a_slow_request_gives_back_its_own_units_and_no_others(stage: &Stage) {
+    for (algorithm, seconds, true_cost) in [
+        ("fixed", 61, 450),
+        ("sliding", 64, 450),
+        ("token-bucket", 40, 450),
+        ("token-bucket", 15, 150),
+    ] {
+        let limit = format!("{{limit: 600/minute, algorithm: {algorithm}}}");
+        let yaml = RULES.replace("1000/minute", &limit);
+        let limiter = stage.limiter(&format!("namespace: n{seconds}\n{yaml}")).await;
+        let (other, clock) = (limiter.clone(), stage.clock.clone());
+        let fail = async move |decision: Decision| {
+            clock.advance(std::time::Duration::from_secs(seconds));
+            assert!(admit(&other).await.is_allowed());
+            decision.settle(true_cost).await;
+            StatusCode::BAD_GATEWAY
+        };
+        let app = App::new(Router::new().fallback(fail).layer(limiter.axum_layer())).await;
+        assert_eq!(app.status(get("/")).await, 502);
+        assert_eq!(used(&limiter).await, [300, 300, 2], "{algorithm}, {true_cost}");
     }
 }
 

@@ -233,6 +233,20 @@ async fn a_queue_tells_of_the_ban_that_its_refusals_have_set_off() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_wait_for_such_a_ban_is_measured_from_its_start() {
+    let (stage, call) = (Stage::memory(), Call::new("r"));
+    let ban = "ban: {after: 1, within: 1m, for: 1h}";
+    let yaml = format!("rules: [{{name: r, key: global, limit: 1/10s, max_wait: 12s, {ban}}}]");
+    let limiter = stage.limiter(&yaml).await;
+    let (_, _, turned_away) = tokio::join!(limiter.check(&call), limiter.acquire(&call), async {
+        sleep(Duration::from_millis(10)).await;
+        stage.wait(2);
+        limiter.acquire(&call).await.unwrap()
+    });
+    assert_eq!(turned_away.refusal().unwrap().retry_after(), Some(Duration::from_secs(3_600)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_banned_caller_does_not_join_a_queue_that_has_room() {
     let ban = "ban: {after: 1, within: 1m, for: 1h}";
     let limiter = limiter(&format!("{{name: r, key: global, limit: 1/10s, max_wait: 60s, {ban}}}"));
@@ -257,7 +271,10 @@ async fn a_reset_or_a_refund_in_the_same_process_moves_the_queue_at_once() {
             let made =
                 if is_reset { limiter.reset(&call).await } else { limiter.refund(&call).await };
             drop(made.unwrap());
-            acquire(&limiter, call.clone()).await
+            let (next, hopeless) =
+                tokio::join!(acquire(&limiter, call.clone()), acquire(&limiter, call.clone()));
+            assert_eq!((hopeless.0.is_allowed(), hopeless.1), (false, 0));
+            next
         };
         let answers = tokio::join!(acquire(&limiter, call.clone()), newcomer);
         let answers = <[_; 2]>::from(answers).map(|(it, at)| (it.is_allowed(), at));

@@ -1,12 +1,13 @@
 //! A charge that is only an estimate, until the true cost is reported.
 
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tower_weir_core::Outcome;
 
-use super::LimitStatus;
+use super::{LimitStatus, RuleDecision};
 
 pub(crate) type NearLimitListener = Box<dyn Fn(&LimitStatus<'_>) + Send + Sync>;
 
@@ -23,21 +24,24 @@ pub(crate) struct Estimate {
 }
 
 struct Account {
-    /// The units that the store is known to hold. `None` once they have been given back.
+    /// The units of the estimate that the store holds. `None` once they have been given back.
     charged: Option<u64>,
+    /// What a higher true cost added. It is a charge of its own, perhaps in a later window.
+    added: Option<Box<RuleDecision>>,
     is_settled: bool,
 }
 
 /// How the true cost differs from the estimate.
 pub(crate) enum Difference {
-    Lower(u64),
+    /// These of the estimate's units are too many.
+    Lower(Range<u64>),
     Higher(u64),
 }
 
 impl Estimate {
     pub(super) fn new(units: u64) -> Self {
         Self {
-            account: Mutex::new(Account { charged: Some(units), is_settled: false }),
+            account: Mutex::new(Account { charged: Some(units), added: None, is_settled: false }),
             runtime: Handle::try_current().ok(),
             late_refund: Arc::default(),
             on_near_limit: OnceLock::new(),
@@ -50,20 +54,28 @@ impl Estimate {
         let is_first = !std::mem::replace(&mut account.is_settled, true);
         let charged = account.charged.filter(|charged| is_first && *charged != cost)?;
         account.charged = Some(charged.min(cost));
-        Some(match charged.checked_sub(cost) {
-            Some(lower) => Difference::Lower(lower),
-            None => Difference::Higher(cost - charged),
+        Some(match cost.checked_sub(charged) {
+            Some(higher) => Difference::Higher(higher),
+            None => Difference::Lower(cost..charged),
         })
     }
 
-    /// Notes that the store has charged more. Returns `false` if the rest was given back meanwhile.
-    pub(crate) fn add(&self, units: u64) -> bool {
+    /// Keeps a further charge, or returns it if the estimate was given back meanwhile.
+    pub(crate) fn add(&self, added: RuleDecision) -> Option<RuleDecision> {
         let mut account = self.account.lock();
-        account.charged = account.charged.map(|charged| charged.saturating_add(units));
-        account.charged.is_some()
+        if account.charged.is_none() {
+            return Some(added);
+        }
+        account.added = Some(Box::new(added));
+        None
     }
 
     pub(super) fn take(&self) -> Option<u64> {
         self.account.lock().charged.take()
+    }
+
+    /// For whoever has [taken](RuleDecision::take_charge) the estimate.
+    pub(crate) fn take_added(&self) -> Option<Box<RuleDecision>> {
+        self.account.lock().added.take()
     }
 }

@@ -114,7 +114,8 @@ impl Limiter {
                 plan.compiled().store.clear_locally(&Operation::new(action, &[plan.entry()]));
             }
             if action != Action::Record && rule.max_wait.is_some() {
-                self.0.wiring.waiting.note_units_returned(plan);
+                let units = if is_reset { u64::MAX } else { plan.cost };
+                self.0.wiring.waiting.note_units_returned(plan, units);
             }
             // A shadow, or a rule with `on_missing: skip`, is passed over when its key lacks a part.
             // Only a reset then fails, so that it does not seem to have worked.

@@ -15,7 +15,7 @@ use super::Limiter;
 use crate::attempt::Attempt;
 use crate::decision::Circumstances;
 use crate::matching::Match;
-use crate::plan::Treatment;
+use crate::plan::{RulePlan, Treatment};
 use crate::policy::{KeyPart, Rule};
 use crate::store::GuardedStore;
 use crate::{Decision, LimitStatus, Refusal, RequestHead, ask, respond};
@@ -86,6 +86,10 @@ impl Limiter {
                 Some(answer) => answer,
                 None => GuardedStore::wait(reply, now, deadline).await,
             };
+            // This route shows a block and does not enforce it, so an outage is an outage for all.
+            if answer.is_err() {
+                plan.iter_mut().for_each(RulePlan::forget_block);
+            }
             let some = ask::receive(store, &plan, Action::Peek, &answer);
             let mut failed = some.iter().filter(|rule| rule.has_failed());
             let refusal = failed.find_map(|rule| Refusal::of(rule, ""));

@@ -87,6 +87,11 @@ impl RulePlan {
         self.particulars.as_ref()?.block.as_ref()
     }
 
+    #[cfg(feature = "axum")]
+    pub(crate) fn forget_block(&mut self) {
+        self.particulars.iter_mut().for_each(|own| own.block = None);
+    }
+
     /// The override whose limits these are, if the attempt is a peek.
     pub(crate) fn overridden_by(&self) -> Option<&Control> {
         self.particulars.as_ref()?.overridden_by.as_deref()

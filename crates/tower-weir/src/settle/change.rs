@@ -1,5 +1,7 @@
 //! One change to a charge, sent to the store that made it.
 
+use std::ops::Range;
+
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tower_weir_core::{Action, Entry, Operation, Outcome, StoreError};
@@ -16,7 +18,12 @@ pub(super) enum Change {
 
 impl Change {
     /// A refund is tied to the time of the charge, so that it makes no room in a later window.
-    pub(super) fn start(charged: &RuleDecision, action: Action, units: u64) -> Option<Self> {
+    /// `units` says which of the charge's are meant, in the order in which a bucket refills them.
+    pub(super) fn start(
+        charged: &RuleDecision,
+        action: Action,
+        units: &Range<u64>,
+    ) -> Option<Self> {
         let (rule, charged_at) = (charged.plan.compiled(), Some(charged.verdict()?.time()));
         let send = |entry: Entry<'_>, units| {
             let entries = [entry.with_cost(units).with_charged_at(charged_at)];
@@ -30,7 +37,7 @@ impl Change {
         // An entry has one cost, so a limit that takes back more than the others gets that first.
         let of_each = (action == Action::Refund).then(|| refill::returnable(charged, units));
         let of_each = of_each.unwrap_or_default();
-        let of_all = of_each.iter().copied().min().unwrap_or(units);
+        let of_all = of_each.iter().copied().min().unwrap_or(units.end - units.start);
         let surpluses = (charged.plan.tier.limits.chunks(1).zip(of_each))
             .filter(|(limit, units)| *units > of_all && !limit[0].is_in_flight())
             .map(|(limit, units)| {

@@ -9,6 +9,7 @@ use tower_weir_core::{Action, Outcome, StoreError};
 
 use super::change::Change;
 use crate::decision::{Difference, RuleDecision};
+use crate::plan::RulePlan;
 use crate::{Decision, ask};
 
 impl Decision {
@@ -64,13 +65,13 @@ fn report(rule: &RuleDecision, cost: u64) -> Option<JoinHandle<()>> {
     let _runtime = estimate.runtime.as_ref().map(Handle::enter);
     let (action, units) = match estimate.settle(cost)? {
         Difference::Lower(units) => (Action::Refund, units),
-        Difference::Higher(units) => (Action::Record, units),
+        Difference::Higher(units) => (Action::Record, 0..units),
     };
     let on_its_way = estimate.late_refund.clone().try_lock_owned();
     let errands = &rule.plan.compiled().store.errands;
-    let (change, rule) = (Change::start(rule, action, units)?, rule.clone());
+    let (change, rule) = (Change::start(rule, action, &units)?, rule.clone());
     let conclude = move |answer: Option<Result<Outcome, StoreError>>| match answer? {
-        Ok(outcome) if action == Action::Record => recorded(&rule, units, &outcome),
+        Ok(outcome) if action == Action::Record => recorded(&rule, units.end, &outcome),
         Ok(_) => None,
         Err(error) => {
             rule.plan.compiled().store.note_failure(&error);
@@ -95,13 +96,13 @@ fn report(rule: &RuleDecision, cost: u64) -> Option<JoinHandle<()>> {
 fn recorded(rule: &RuleDecision, units: u64, outcome: &Outcome) -> Option<Change> {
     let (estimate, answer) =
         (rule.estimate.as_ref()?, ask::answer_at(outcome, Some(0), rule.is_local()));
-    let recorded = RuleDecision::new(rule.plan.clone(), answer);
+    let recorded = RuleDecision::new(RulePlan { cost: units, ..rule.plan.clone() }, answer);
     if let Some(tell) = estimate.on_near_limit.get() {
         recorded
             .limits()
             .filter(|limit| limit.usage().became_near())
             .for_each(|limit| tell(&limit));
     }
-    let is_too_late = recorded.is_charged() && !estimate.add(units);
-    is_too_late.then(|| Change::start(&recorded, Action::Refund, units))?
+    let too_late = estimate.add(Some(recorded).filter(RuleDecision::is_charged)?)?;
+    Change::start(&too_late, Action::Refund, &(0..units))
 }

@@ -11,19 +11,33 @@ pub(super) fn charges(
     rules: Vec<&RuleDecision>,
     choose: impl Fn(&RuleDecision) -> Option<Action>,
 ) -> impl Future<Output = RuleDecisions> {
-    let start = |rule: &&RuleDecision| Change::start(rule, choose(rule)?, rule.take_charge()?);
-    let started: Vec<_> = rules.iter().map(start).collect();
+    let started: Vec<_> = rules.iter().map(|rule| start(rule, choose(rule)?)).collect();
     async move {
         let mut settled = Vec::new();
-        for (rule, change) in rules.into_iter().zip(started) {
-            settled.push(after(rule, change).await.unwrap_or_else(|| rule.clone()));
+        for (rule, changes) in rules.into_iter().zip(started) {
+            settled.push(after(rule, changes).await.unwrap_or_else(|| rule.clone()));
         }
         settled.into()
     }
 }
 
-async fn after(rule: &RuleDecision, change: Option<Change>) -> Option<RuleDecision> {
-    let answer = change?.answer().await?;
+/// The refund of what a true cost added, if there is any, and then the change to the charge itself.
+type Changes = (Option<Change>, Change);
+
+fn start(rule: &RuleDecision, action: Action) -> Option<Changes> {
+    let units = rule.take_charge()?;
+    let added = rule.estimate.as_ref().and_then(|estimate| estimate.take_added());
+    let of_added = (added.filter(|_| action == Action::Refund))
+        .and_then(|added| Change::start(&added, action, &(0..added.plan.cost)));
+    Some((of_added, Change::start(rule, action, &(0..units))?))
+}
+
+async fn after(rule: &RuleDecision, changes: Option<Changes>) -> Option<RuleDecision> {
+    let (of_added, change) = changes?;
+    let answer = match of_added {
+        Some(of_added) => of_added.answer().await?.and(change.answer().await?),
+        None => change.answer().await?,
+    };
     let mut outcome =
         answer.inspect_err(|error| rule.plan.compiled().store.note_failure(error)).ok()?;
     if let Some(estimate) = &rule.estimate {

@@ -18,7 +18,7 @@ fn under(status: &LimitStatus<'_>, units: u64, denied_cost: u64) -> Duration {
     let (limit, is_denied) = (status.limit(), status.is_denied());
     let (period, left) = (limit.period().duration().as_micros(), status.remaining());
     let (first_wait, further_micros) = match limit.algorithm() {
-        _ if units <= left && !is_denied => return Duration::ZERO,
+        _ if units == 0 || units <= left && !is_denied => return Duration::ZERO,
         Algorithm::TokenBucket => {
             let (wait, covered) = if is_denied {
                 (status.reset_after(), denied_cost)

@@ -176,10 +176,10 @@ async fn turn_away(plan: &Plan, denial: &RuleDecision) -> (RuleDecisions, Option
     let is_denied = |rule: &RulePlan| rule.compiled().is_same(denial.plan.compiled());
     let mut denied = denial.answer.clone();
     if let Some(rule) = plan.iter().find(|rule| is_denied(rule) && rule.rule().ban.is_some())
-        && let Some(ban_ends) = strike(rule, denial.is_local()).await
-        && let StoreAnswer::Counted { verdict, .. } = &mut denied
+        && let Some((ban_ends, struck_at)) = strike(rule, denial.is_local()).await
+        && let StoreAnswer::Counted { verdict, now, .. } = &mut denied
     {
-        *verdict = verdict.clone().with_ban(ban_ends);
+        (*verdict, *now) = (verdict.clone().with_ban(ban_ends), struck_at);
     }
     let decide = |rule: &RulePlan| {
         let answer = if is_denied(rule) { denied.clone() } else { StoreAnswer::NotAsked };
@@ -189,8 +189,8 @@ async fn turn_away(plan: &Plan, denial: &RuleDecision) -> (RuleDecisions, Option
 }
 
 /// Counts a denial towards the rule's ban, by a charge that can never fit. Returns the end of
-/// the ban, if there now is one.
-async fn strike(plan: &RulePlan, is_local: bool) -> Option<Timestamp> {
+/// the ban, if there now is one, and the store's time.
+async fn strike(plan: &RulePlan, is_local: bool) -> Option<(Timestamp, Timestamp)> {
     if plan.tier.limits.iter().all(|limit| limit.is_in_flight()) {
         return None;
     }
@@ -198,5 +198,5 @@ async fn strike(plan: &RulePlan, is_local: bool) -> Option<Timestamp> {
     let operation = Operation::new(Action::Charge, &entries).with_timeout(rule.store_timeout);
     let reply = rule.store.of_kind(is_local).apply(&operation);
     let outcome = tokio::time::timeout(rule.store_timeout, reply).await.ok()?.ok()?;
-    outcome.verdicts().first()?.banned_until()
+    Some((outcome.verdicts().first()?.banned_until()?, outcome.now()))
 }

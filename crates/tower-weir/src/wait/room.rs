@@ -36,8 +36,8 @@ struct Queue {
     seats: BTreeMap<u64, (u64, Arc<Notify>)>,
     /// The last denial of the first in line, and when it came.
     denial: (RuleDecision, Instant),
-    /// Whether units have come back since, so that the denial foretells nothing.
-    is_outdated: bool,
+    /// The units that are known to have come back since.
+    returned: u64,
 }
 
 /// A place in a queue, until it is dropped.
@@ -101,20 +101,24 @@ impl WaitingRoom {
             seat.or_else(|| self.add(&mut queues, counter, &denial.plan, denial, arrival))?;
         if let Some(queue) = queues.queues.get_mut(&seat.counter).filter(|it| it.is_first(arrival))
         {
-            (queue.denial, queue.is_outdated) = ((denial.clone(), Instant::now()), false);
+            (queue.denial, queue.returned) = ((denial.clone(), Instant::now()), 0);
         }
         drop(queues);
         Some(seat)
     }
 
     /// Has those who wait for the plan's subject, in any tier, ask the store again at once.
-    pub(crate) fn note_units_returned(&self, plan: &RulePlan) {
+    pub(crate) fn note_units_returned(&self, plan: &RulePlan, units: u64) {
         let mut queues = self.0.lock();
         let is_its = |Counter(scope, subject, _): &Counter| {
             *scope == plan.compiled().scope && subject == plan.subject.as_bytes()
         };
-        for (_, queue) in queues.queues.iter_mut().filter(|(counter, _)| is_its(counter)) {
-            queue.is_outdated = true;
+        for (Counter(.., limits), queue) in
+            queues.queues.iter_mut().filter(|(counter, _)| is_its(counter))
+        {
+            let rates = limits.iter().filter(|limit| !limit.is_in_flight());
+            let most = rates.map(Limit::capacity).min().unwrap_or(0);
+            queue.returned = queue.returned.saturating_add(units).min(most);
             queue.seats.values().take(1).for_each(|(_, first)| first.notify_one());
         }
     }
@@ -130,10 +134,9 @@ impl WaitingRoom {
         let is_in_time = |queue: &Queue| {
             let ahead = queue.seats.range(..arrival.number).map(|(_, (cost, _))| *cost);
             let (units, (denial, at)) = (ahead.fold(plan.cost, u64::saturating_add), &queue.denial);
-            let wait = forecast::time_for(units, denial).saturating_sub(at.elapsed());
-            arrival
-                .patience(plan, false)
-                .is_some_and(|patience| wait <= patience || queue.is_outdated)
+            let wait = forecast::time_for(units.saturating_sub(queue.returned), denial)
+                .saturating_sub(at.elapsed());
+            arrival.patience(plan, false).is_some_and(|patience| wait <= patience)
         };
         let has_room = |queue: &Queue| queue.seats.len() < MOST_FOR_A_SUBJECT && is_in_time(queue);
         if queues.seats >= MOST_IN_ALL || !queues.queues.get(&counter).is_none_or(has_room) {
@@ -142,7 +145,7 @@ impl WaitingRoom {
         let new = || Queue {
             seats: BTreeMap::new(),
             denial: (denial.clone(), Instant::now()),
-            is_outdated: false,
+            returned: 0,
         };
         let (queue, wake) =
             (queues.queues.entry(counter.clone()).or_insert_with(new), Arc::<Notify>::default());

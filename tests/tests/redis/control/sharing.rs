@@ -166,3 +166,15 @@ async fn bans_are_found_on_every_primary_and_a_proxy_says_that_it_cannot() {
     assert_eq!(reason(&check(&app, "b", "user:a").await), Some(Reason::LimitExceeded));
     assert_eq!(logs.text(), "");
 }
+
+#[tokio::test]
+async fn in_an_outage_the_usage_route_tells_a_blocked_caller_what_it_tells_all() {
+    let redis = Redis::start();
+    let app = limiter(redis.url(), RULE).await;
+    block(&app, Target::ip("127.0.0.1")).await;
+    let server = weir_tests::serve(axum::Router::new().route("/", app.usage_handler())).await;
+    let usage = async || server.client().send(weir_tests::Request::get("/")).await;
+    assert_eq!(usage().await.json()["limits"][0]["banned"], true);
+    redis.kill();
+    assert_eq!(usage().await.status, 503);
+}

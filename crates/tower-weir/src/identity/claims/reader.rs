@@ -46,7 +46,9 @@ impl CallerSoFar<'_> {
             Field::KeyPart(name) => return caller.claims.push((name.clone(), *rank, text.into())),
             Field::Issuer => return text.clone_into(issuer),
             Field::BillingDay => {
-                let day = text.trim().parse().ok().filter(|day| (1..=31).contains(day));
+                // Some issuers write every number as a float.
+                let day = text.trim().trim_end_matches(".0").parse().ok();
+                let day = day.filter(|day| (1..=31).contains(day));
                 if day.is_some() && rank <= billing_day {
                     (caller.billing_day, *billing_day) = (day, *rank);
                 }

@@ -4,6 +4,7 @@ mod guesses;
 mod redact;
 
 use std::collections::HashMap;
+use std::fmt::{self, Display};
 use std::future::poll_fn;
 use std::net::IpAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -243,8 +244,9 @@ impl CachedResolver {
         guesser.filter(|guesser| !self.guesses.allows(guesser)).map(|_| answer())
     }
 
-    fn fail(&self, cause: &str) -> Answer {
+    fn fail(&self, cause: impl Display) -> Answer {
         if self.log.is_due() {
+            let cause = cause.to_string();
             tracing::error!(part = %self.resolver.part, cause, "a resolver failed");
         }
         Answer::Failed
@@ -260,7 +262,9 @@ impl CachedResolver {
         match timeout(LONGEST_LOOKUP, lookup).await {
             Ok(Some(Ok(Some(caller)))) => Answer::Known(Arc::new(caller)),
             Ok(Some(Ok(None))) => Answer::Unknown,
-            Ok(Some(Err(error))) => self.fail(&redact(&error.to_string(), value)),
+            Ok(Some(Err(error))) => {
+                self.fail(fmt::from_fn(|f| f.write_str(&redact(&error.to_string(), value))))
+            }
             Ok(None) => self.fail("the lookup panicked"),
             Err(_) => self.fail("the lookup took over ten seconds"),
         }

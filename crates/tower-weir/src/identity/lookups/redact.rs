@@ -1,30 +1,24 @@
 //! Keeps the value that was looked up, which may be a secret, out of a resolver's error.
 
-use std::cmp::Reverse;
-
-/// What a resolver may split a value at, as in `Bearer KEY` or `ID:SECRET`.
-const SEPARATORS: [char; 9] = [' ', '\t', ':', '.', ',', ';', '=', '|', '"'];
 /// A shorter piece is too weak to be a secret, and would be found in ordinary words.
 const SHORTEST_PIECE: usize = 6;
 
-/// Takes the value and its pieces out of the text, whether `Display` or `Debug` put them there.
+/// Takes the value out of the text, whether `Display` or `Debug` put it there. Pieces of it go too,
+/// since a resolver may have split it anywhere, as in `Bearer KEY` or `sk_live_KEY`.
 pub(super) fn redact(text: &str, value: &str) -> String {
-    let pieces = value.split(SEPARATORS).filter(|piece| piece.len() >= SHORTEST_PIECE);
-    let spellings = |secret: &str| {
-        let quoted = format!("{secret:?}");
-        [quoted[1..quoted.len() - 1].to_owned(), secret.to_owned()]
-    };
-    let mut secrets = Vec::from_iter(pieces.chain([value]).flat_map(spellings));
-    secrets.sort_by_key(|secret| Reverse(secret.len()));
-    // One pass, so that no secret is looked for in what replaced another.
+    let quoted = format!("{value:?}");
+    let spellings = [value, &quoted[1..quoted.len() - 1]];
+    let is_piece = |piece: &&str| spellings.iter().any(|whole| whole.contains(piece));
+    let is_secret = |piece: &&str| piece.len() >= SHORTEST_PIECE || spellings.contains(piece);
     let (mut rest, mut redacted) = (text, String::new());
     while let Some(next) = rest.chars().next() {
-        match secrets.iter().find(|secret| !secret.is_empty() && rest.starts_with(*secret)) {
-            Some(secret) => {
+        let starts = rest.char_indices().map(|(at, last)| &rest[..at + last.len_utf8()]);
+        match starts.take_while(is_piece).last().filter(is_secret) {
+            Some(secret) if !next.is_whitespace() => {
                 redacted.push_str("[value]");
                 rest = &rest[secret.len()..];
             }
-            None => {
+            _ => {
                 redacted.push(next);
                 rest = &rest[next.len_utf8()..];
             }
@@ -44,6 +38,7 @@ mod tests {
             ("no row for Bearer SECRET777", "Bearer SECRET777", "no row for [value]"),
             ("id ab has no s3cr3t-é", "ab:s3cr3t-é", "id ab has no [value]"),
             (r#"no "a\"b" or a"b"#, "a\"b", r#"no "[value]" or [value]"#),
+            ("no secret 9fA7-c2SE-d41", "sk_live_9fA7-c2SE-d41", "no secret [value]"),
             ("a value", "value", "a [value]"),
             ("an error", "", "an error"),
         ] {
