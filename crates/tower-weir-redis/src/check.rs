@@ -61,6 +61,13 @@ async fn try_node(
     if let Some(policy) = node.evicting_policy() {
         advice.push(format!("{} (it is {policy})", probe::EVICTION_ADVICE));
     }
+    // Only a slot that is being moved would show that this is missing.
+    if *shape == Shape::Cluster
+        && let Err(refusal) = connection.command(&[b"ASKING"]).await
+        && refusal.is_lack_of_permission()
+    {
+        return Err(refusal);
+    }
     if *shape != Shape::Single {
         return match probe::once(&connection, Some(key)).await {
             Ok(_) | Err(Failure::Redirect { .. }) => Ok(advice),

@@ -69,7 +69,8 @@ impl Discovery {
         for _ in 0..self.sources.len() {
             match timeout(ANSWER_LIMIT, self.ask()).await.unwrap_or(Err(Failure::Silence)) {
                 Ok(layout) => return self.adopt(layout, router),
-                Err(cause) => failure = cause,
+                Err(cause) if self.settings.shape == Shape::Cluster => failure = cause,
+                Err(cause) => failure = cause.of_a_sentinel(),
             }
             self.next_source();
         }

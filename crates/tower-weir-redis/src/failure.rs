@@ -17,6 +17,7 @@ const NEEDS: &str = "Redis 6.2 or later, or Valkey, is needed, with Lua scripts 
 
 const GRANT: &str = "the user needs ~NAMESPACE:* +evalsha +eval +time +mget +set +del +pttl, \
     with +cluster|slots +asking on a Cluster, and its key with +xadd +pexpire +xrevrange for an audit stream";
+const CHECK_LOGIN: &str = "check USER:PASSWORD@ in the URL, with the password percent-encoded";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Failure {
@@ -67,12 +68,13 @@ impl Failure {
             _ if reply.contains("user executing the script") || reply.contains("ACL failure") => {
                 Self::Refusal(format!("NOPERM for a command in the script; {GRANT}"))
             }
-            (Some("NOAUTH" | "WRONGPASS"), _) => Self::Refusal(format!(
-                "{}; check USER:PASSWORD@ in the URL, with the password percent-encoded",
-                printable(reply)
-            )),
+            (Some("NOAUTH" | "WRONGPASS"), _) => {
+                Self::Refusal(format!("{}; {CHECK_LOGIN}", printable(reply)))
+            }
             _ if reply.contains("unknown command") && reply.to_uppercase().contains("EVAL") => {
-                Self::Refusal(format!("ERR it does not know EVAL or EVALSHA; {NEEDS}"))
+                Self::Refusal(format!(
+                    "ERR it does not know EVAL or EVALSHA; {NEEDS}, and a sentinel's URL starts with redis-sentinel://"
+                ))
             }
             // From a server that knows no KEEPTTL.
             _ if reply.contains("ERR syntax error") => {
@@ -109,6 +111,15 @@ impl Failure {
                 Self::Refusal(format!("{reply}; {advice}"))
             }
             _ => self,
+        }
+    }
+
+    /// Sentinels have a login of their own.
+    pub(crate) fn of_a_sentinel(self) -> Self {
+        let fix = "check sentinel_username and sentinel_password in the URL";
+        match self {
+            Self::Refusal(reply) => Self::Refusal(reply.replace(CHECK_LOGIN, fix)),
+            other => other,
         }
     }
 

@@ -3,6 +3,7 @@
 //!
 //! The groups of keys are charged in turn, and a denial or a failure gives the earlier charges back.
 //! No limit is ever passed; for that moment another request may be denied a unit that then returns.
+//! Such a denial must not count towards a ban, so groups that have one are charged last.
 //! A group that cannot change the decision, being of shadows or after a denial, may fail alone.
 
 use std::collections::VecDeque;
@@ -33,6 +34,7 @@ pub(crate) async fn submit(
         [all] => VecDeque::from(split(router, request, all, deadline).await),
         slots => slots.iter().cloned().collect(),
     };
+    put_bans_last(router, request, &mut groups, deadline).await;
 
     while let Some(group) = groups.pop_front() {
         let parts = group.iter().map(|index| request.parts[*index].clone()).collect();
@@ -66,6 +68,9 @@ pub(crate) async fn submit(
             Err(Failure::Split) if group.len() > 1 => {
                 let smaller = split(router, request, &group, deadline).await;
                 smaller.into_iter().rev().for_each(|group| groups.push_front(group));
+                if !denied {
+                    put_bans_last(router, request, &mut groups, deadline).await;
+                }
             }
             Err(_) if is_dispensable && verdicts.iter().any(Option::is_some) => {
                 for index in group {
@@ -128,20 +133,56 @@ async fn split(
     if subjects.len() > 1 {
         return subjects;
     }
-    let would_deny = async |index: usize| {
-        let part = &request.parts[index];
-        if request.action != Action::Charge || part.plan.shadow || index == parts[0] {
-            return false;
-        }
-        let peek = Arc::new(Request { action: Action::Peek, parts: [part.clone()].into() });
-        halves::submit(router, &peek, deadline).await.is_ok_and(|seen| !seen.is_admitted())
+    let denies = async |index: usize| {
+        index != parts[0] && would_deny(router, request, &[index], deadline).await
     };
-    let denying = join_all(parts.iter().copied().map(would_deny)).await;
+    let denying = join_all(parts.iter().copied().map(denies)).await;
     let mut singles: Vec<_> = parts.iter().map(|index| vec![*index]).collect();
     if let Some(position) = denying.iter().position(|denies| *denies) {
         singles[..=position].rotate_right(1);
     }
     singles
+}
+
+/// Moves the groups with a ban behind the others that can deny, so that no charge to them has to be
+/// given back. One that would deny goes first instead, or its flood would touch all the others.
+async fn put_bans_last(
+    router: &Router,
+    request: &Request,
+    groups: &mut VecDeque<Vec<usize>>,
+    deadline: Instant,
+) {
+    let plan = |index: &usize| &request.parts[*index].plan;
+    let is_shadow = |group: &[usize]| group.iter().map(plan).all(|plan| plan.shadow);
+    let has_ban = |group: &[usize]| group.iter().map(plan).any(|plan| plan.ban.is_some());
+    let mut before_the_last = groups.iter().rev().filter(|group| !is_shadow(group)).skip(1);
+    if request.action != Action::Charge || !before_the_last.any(|group| has_ban(group)) {
+        return;
+    }
+    // A silent shard must leave the others time to deny.
+    let halfway = deadline - deadline.saturating_duration_since(Instant::now()) / 2;
+    let rank = async |group: Vec<usize>| {
+        let denies = has_ban(&group)
+            && timeout_at(halfway, would_deny(router, request, &group, deadline)).await == Ok(true);
+        ((!denies, is_shadow(&group), has_ban(&group)), group)
+    };
+    let mut ranked = join_all(groups.drain(..).map(rank)).await;
+    ranked.sort_by_key(|(rank, _)| *rank);
+    groups.extend(ranked.into_iter().map(|(_, group)| group));
+}
+
+/// `false` too if that cannot be found out.
+async fn would_deny(
+    router: &Router,
+    request: &Request,
+    group: &[usize],
+    deadline: Instant,
+) -> bool {
+    let parts = group.iter().map(|index| request.parts[*index].clone()).collect();
+    let peek = Arc::new(Request { action: Action::Peek, parts });
+    request.action == Action::Charge
+        && !peek.parts.iter().all(|part| part.plan.shadow)
+        && halves::submit(router, &peek, deadline).await.is_ok_and(|seen| !seen.is_admitted())
 }
 
 /// Keeps the order in which the groups first come.

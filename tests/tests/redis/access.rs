@@ -109,7 +109,10 @@ async fn a_cluster_needs_both_of_its_documented_permissions() {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     assert!(only_line(&logs).contains(asking));
+    let store = connect(&signed_in(cluster.url())).await;
+    assert!(store.check("weir").await.unwrap_err().to_string().contains("'asking'"));
     grant(asking);
+    assert_eq!(store.check("weir").await.unwrap(), [""; 0]);
     assert_eq!(refusal(&limiter, "r", "user:a").await, None);
 }
 
@@ -195,4 +198,21 @@ async fn a_cluster_url_to_a_single_server_names_the_fix() {
     let store = RedisStore::connect(&format!("redis-cluster://{}", redis.addr())).await.unwrap();
     assert_eq!(store.health(), Health::Down);
     assert!(only_line(&logs).contains("start the URL with redis://"));
+}
+
+#[tokio::test]
+async fn a_wrong_url_for_sentinels_names_the_fix() {
+    let sentinels = weir_tests::Sentinel::start();
+    let address = sentinels.sentinels()[0].addr();
+    for (url, fix) in [
+        (format!("redis://{address}"), "starts with redis-sentinel://"),
+        (
+            format!("{}&sentinel_username=a&sentinel_password=b", sentinels.url()),
+            "check sentinel_username",
+        ),
+    ] {
+        let logs = Logs::capture();
+        stays_down(&limiter_in_any_state(&url).await).await;
+        assert!(only_line(&logs).contains(fix), "{url}");
+    }
 }

@@ -163,3 +163,36 @@ async fn nodes_whose_endpoint_is_a_question_mark_are_reached_by_their_addresses(
     moving.finish();
     assert_eq!(passed(&limiters, ["user", "org"], "a", 2).await, 1);
 }
+
+#[tokio::test]
+async fn a_charge_that_is_given_back_earns_nobody_a_ban() {
+    let (cluster, ban) = (Cluster::start(), "ban: {after: 3, within: 1m, for: 1h}");
+    let proxy = weir_tests::Twemproxy::start(3);
+    for (url, also) in
+        [(cluster.url(), ""), (cluster.url(), ban), (proxy.url(), ""), (proxy.url(), ban)]
+    {
+        let [spent, tight] = ["spent", "tight"].map(|name| format!("{name}{}", also.len()));
+        let rules = format!(
+            "{{name: {spent}, key: user, limit: 6/day, {also}}}, {{name: {tight}, key: org, limit: 2/hour, {ban}}}"
+        );
+        let limiters = [limiter(url, &rules).await];
+        drop(
+            limiters[0]
+                .record(&Call::new(&spent).with_subject("user:a").with_cost(6))
+                .await
+                .unwrap(),
+        );
+        assert_eq!(passed(&limiters, [&spent, &tight], "a", 16).await, 0);
+        assert_eq!(ask(&limiters[0], [&spent, &tight], "b").await, None, "{url} {also}");
+    }
+}
+
+#[tokio::test]
+async fn a_flood_under_a_ban_s_rule_touches_no_other_subject() {
+    let cluster = Cluster::start();
+    let rules = "{name: own, key: user, limit: 0/day, ban: {after: 99, within: 1m, for: 1h}}, \
+                 {name: org, key: org, limit: 2/hour}";
+    let limiters = [limiter(cluster.url(), rules).await];
+    assert_eq!(passed(&limiters, ["own", "org"], "a", 16).await, 0);
+    assert_eq!(cluster.nodes().iter().map(|node| node.calls("del")).sum::<u64>(), 0);
+}

@@ -157,6 +157,28 @@ async fn a_lost_server_behind_twemproxy_fails_only_its_own_subjects() {
 }
 
 #[tokio::test]
+async fn a_frozen_server_behind_twemproxy_is_no_outage_of_the_others() {
+    let proxy = Twemproxy::start_with(2, &[Twemproxy::HASH_TAG, "timeout: 800"]);
+    let policy =
+        tower_weir::Policy::from_yaml("store_timeout: 2s\nrules: [{name: r, limit: 100/hour}]");
+    let limiter = Limiter::builder(policy.unwrap()).store(connect(proxy.url()).await);
+    let (limiter, logs) = (limiter.without_audit().build().unwrap(), Logs::capture());
+    join_all((0..20).map(async |n| refusal(&limiter, "r", &user(n)).await)).await;
+    let [well, frozen] = [0, 1].map(|server| {
+        let keys = proxy.servers()[server].keys();
+        (0..20).map(user).find(|user| keys.contains(&key(user, "r").into_bytes())).unwrap()
+    });
+
+    proxy.servers()[1].freeze();
+    for _ in 0..5 {
+        assert_eq!(refusal(&limiter, "r", &frozen).await, Some(Reason::StoreUnavailable));
+        assert_eq!(refusal(&limiter, "r", &well).await, None);
+    }
+    assert_eq!(limiter.health(), Health::Degraded);
+    assert_eq!(logs.lines_with("ERROR").len(), 1);
+}
+
+#[tokio::test]
 async fn a_proxy_that_has_one_server_for_now_is_not_taken_for_a_plain_one() {
     let servers = [Redis::start(), Redis::start(), Redis::start()];
     let grown = Arc::new(AtomicBool::new(false));

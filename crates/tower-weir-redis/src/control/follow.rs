@@ -56,7 +56,7 @@ async fn follow(
         let is_down = answer.is_err() && pages.router.health() != Health::Up;
         failures = if answer.is_ok() || is_down { 0 } else { failures.saturating_add(1) };
         if let (Err(cause), FAILURES_TO_WARN) = (answer, failures) {
-            tracing::warn!(%cause, "overrides and blocks cannot be read; the last known stay in force");
+            tracing::warn!(%cause, "overrides and blocks cannot be read; only those that were read before are in force");
         }
         let is_soon = is_down && pages.router.health() == Health::Down;
         let (list, activity) = (pages.list.clone(), pages.router.settings.activity.clone());

@@ -116,6 +116,12 @@ impl<'a> Checkup<'a> {
         looked
     }
 
+    /// How many times as long as usual a round may take. A proxy waits for a frozen shard once for
+    /// the call that failed, and once for each of the two trips that look for the shard.
+    pub(super) fn trips(&self) -> u32 {
+        if self.looking.load(Relaxed) || self.status.has_lost_a_shard() { 3 } else { 1 }
+    }
+
     async fn all_shards(&self, connection: &Connection, key: Bytes) -> Result<(), Failure> {
         let lost = probe::widely(connection, key).await.map_err(Failure::outside_a_cluster)?;
         self.status.note_lost_shard(lost.as_ref().map(|lost| &lost.cause));

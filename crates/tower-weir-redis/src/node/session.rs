@@ -77,7 +77,7 @@ impl<'a> Session<'a> {
     pub(super) async fn round(&self, jobs: Vec<Job>) -> Result<(), Failure> {
         self.memory.note_round(&jobs);
         let allowed = if jobs.is_empty() { Memory::longest_patience } else { Memory::patience };
-        patiently(|| allowed(self.memory), async {
+        patiently(|| allowed(self.memory) * self.checkup.trips(), async {
             // Rare ways are boxed, or every round would carry and copy their size.
             let [first, rest @ ..] = &jobs[..] else {
                 return Box::pin(self.checkup.regular(&self.connection, self.has_shards())).await;
