@@ -1,28 +1,35 @@
 //! Keeps the value that was looked up, which may be a secret, out of a resolver's error.
 
+use std::collections::HashSet;
+
 /// A shorter piece is too weak to be a secret, and would be found in ordinary words.
 const SHORTEST_PIECE: usize = 6;
 
 /// Takes the value out of the text, whether `Display` or `Debug` put it there. Pieces of it go too,
 /// since a resolver may have split it anywhere, as in `Bearer KEY` or `sk_live_KEY`.
+///
+/// A caller chooses the value, so the work must stay linear in its length.
 pub(super) fn redact(text: &str, value: &str) -> String {
     let quoted = format!("{value:?}");
-    let spellings = [value, &quoted[1..quoted.len() - 1]];
-    let is_piece = |piece: &&str| spellings.iter().any(|whole| whole.contains(piece));
-    let is_secret = |piece: &&str| piece.len() >= SHORTEST_PIECE || spellings.contains(piece);
-    let (mut rest, mut redacted) = (text, String::new());
-    while let Some(next) = rest.chars().next() {
-        let starts = rest.char_indices().map(|(at, last)| &rest[..at + last.len_utf8()]);
-        match starts.take_while(is_piece).last().filter(is_secret) {
-            Some(secret) if !next.is_whitespace() => {
-                redacted.push_str("[value]");
-                rest = &rest[secret.len()..];
-            }
-            _ => {
-                redacted.push(next);
-                rest = &rest[next.len_utf8()..];
-            }
+    let mut is_secret = vec![false; text.len()];
+    for spelling in [value, &quoted[1..quoted.len() - 1]] {
+        let width = spelling.len().clamp(1, SHORTEST_PIECE);
+        let pieces: HashSet<_> = spelling.as_bytes().windows(width).collect();
+        for (at, _) in
+            text.as_bytes().windows(width).enumerate().filter(|(_, it)| pieces.contains(it))
+        {
+            is_secret[at..at + width].fill(true);
         }
+    }
+    let (mut redacted, mut was_hidden) = (String::new(), false);
+    for (at, next) in text.char_indices() {
+        let is_hidden = is_secret[at] && (was_hidden || !next.is_whitespace());
+        match (is_hidden, was_hidden) {
+            (false, _) => redacted.push(next),
+            (true, false) => redacted.push_str("[value]"),
+            (true, true) => {}
+        }
+        was_hidden = is_hidden;
     }
     redacted
 }
@@ -44,5 +51,14 @@ mod tests {
         ] {
             assert_eq!(redact(text, value), expected);
         }
+    }
+
+    #[test]
+    fn a_long_value_that_repeats_itself_is_taken_out_too() {
+        let spaces = " ".repeat(4_000);
+        let (text, value) = (format!("no row:{spaces}x"), format!("Bearer {spaces}x"));
+        assert_eq!(redact(&text, &value), format!("no row:{spaces}[value]"));
+        let value = "\u{1}".repeat(4_096);
+        assert_eq!(redact(&format!("no {value:?}"), &value), r#"no "[value]""#);
     }
 }

@@ -117,7 +117,7 @@ impl Lessee {
     }
 }
 
-/// Closes an order when dropped, so that a task that dies with its runtime chunks no later one.
+/// Closes an order when dropped, so that a task that dies with its runtime holds up no later one.
 struct Delivery {
     account: Arc<Account>,
     order: Order,
