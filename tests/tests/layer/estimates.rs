@@ -6,7 +6,8 @@ use axum::Router;
 use axum::extract::Path;
 use axum::http::StatusCode;
 use parking_lot::Mutex;
-use tower_weir::{Call, Decision, Limiter};
+use tower_weir::{Call, Decision, Limiter, Policy};
+use weir_tests::Logs;
 
 use crate::support::*;
 
@@ -46,6 +47,20 @@ async fn a_lower_cost_gives_the_difference_back_and_a_higher_one_passes_the_limi
     assert_eq!(used(&limiter).await, [400, 400, 3]);
     open[2].settle(5_000).await;
     assert_eq!(used(&limiter).await, [5_100, 5_100, 3]);
+}
+
+#[tokio::test]
+async fn a_report_under_a_wrong_name_is_logged_once() {
+    let rules = format!("{RULES}\n  - {{name: images, limit: 9/day, cost: {{estimate: 1}}}}");
+    for wrong in ["tokns", "requests"] {
+        let limiter = Limiter::builder(Policy::from_yaml(&rules).unwrap()).build().unwrap();
+        let (logs, decision) = (Logs::capture(), admit(&limiter).await);
+        decision.settle_rule("Images", 1).await;
+        assert_eq!(logs.text(), "");
+        decision.settle_rule(wrong, 1).await;
+        admit(&limiter).await.settle_rule(wrong, 1).await;
+        assert_eq!(logs.lines_with(&format!("no rule named {wrong:?} with an estimate")).len(), 1);
+    }
 }
 
 async fn only_the_first_report_counts_and_with_none_the_estimate_stays(stage: &Stage) {

@@ -1,6 +1,6 @@
 //! A rule, made ready for requests.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
 use tower_weir_core::{Scope, TimeZone};
@@ -16,7 +16,8 @@ pub(crate) type CostFn = Arc<dyn Fn(&RequestHead<'_>) -> u64 + Send + Sync>;
 pub(crate) struct CompiledRule {
     /// The rule as the policy has it.
     pub(crate) written: Rule,
-    /// Its position among the policy's rules.
+    /// The policy, and the rule's position among its rules.
+    pub(crate) settings: Arc<Settings>,
     pub(crate) position: usize,
     /// Where its counters are kept, and under what name.
     pub(crate) store: Arc<GuardedStore>,
@@ -32,6 +33,8 @@ pub(crate) struct CompiledRule {
     pub(crate) needs_identity: bool,
     /// Whether it has `refund_on` or `reset_on`.
     pub(crate) settles: bool,
+    /// The line that says that its true cost was reported under a wrong name.
+    pub(crate) misnamed: Once,
     key_type_labels: [String; 3],
     meters: OnceLock<Box<LongRequestMeters>>,
 }
@@ -49,7 +52,7 @@ pub(crate) enum KeyType {
 
 impl CompiledRule {
     pub(super) fn new(
-        settings: &Settings,
+        settings: &Arc<Settings>,
         position: usize,
         store: &Arc<GuardedStore>,
         cost: Option<CostFn>,
@@ -61,6 +64,7 @@ impl CompiledRule {
         };
         Self {
             written: rule.clone(),
+            settings: settings.clone(),
             position,
             store: store.clone(),
             scope: Scope::new(&settings.namespace, &rule.name),
@@ -76,6 +80,7 @@ impl CompiledRule {
             headers: settings.headers,
             needs_identity: !rule.tiers.is_empty() || rule.key.iter().any(KeyPart::is_identity),
             settles: !rule.refund_on.is_empty() || !rule.reset_on.is_empty(),
+            misnamed: Once::new(),
             meters: OnceLock::new(),
             key_type_labels: [label("user"), label("client"), "ip".to_owned()],
         }

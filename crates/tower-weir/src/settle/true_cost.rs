@@ -10,6 +10,7 @@ use tower_weir_core::{Action, Outcome, StoreError};
 use super::change::Change;
 use crate::decision::{Difference, RuleDecision};
 use crate::plan::RulePlan;
+use crate::policy::Rule;
 use crate::{Decision, ask};
 
 impl Decision {
@@ -36,9 +37,28 @@ impl Decision {
     }
 
     /// Like [`settle`](Self::settle) for one rule, where rules count in different units.
+    ///
+    /// If the policy has no rule of that name with an estimate, the estimates stay and an error is
+    /// logged, once.
     pub fn settle_rule(&self, rule: &str, cost: u64) -> Settling {
+        self.check_name(rule);
         let named = self.all_rules().filter(|own| own.rule().name.eq_ignore_ascii_case(rule));
         Settling(named.filter_map(|rule| report(rule, cost)).collect())
+    }
+
+    /// The name of a rule that this request did not meet is no slip: a handler may serve several routes.
+    fn check_name(&self, name: &str) {
+        let Some(estimated) = self.all_rules().find(|own| own.estimate.is_some()) else { return };
+        let is_named = |rule: &Rule| rule.is_estimated && rule.name.eq_ignore_ascii_case(name);
+        if !self.all_rules().any(|own| own.plan.compiled().settings.rules.iter().any(is_named)) {
+            estimated.plan.compiled().misnamed.call_once(|| {
+                tracing::error!(
+                    target: "tower_weir::setup",
+                    "a true cost is lost, since the policy has no rule named {name:?} with an \
+                     estimate; correct the name in `settle_rule`, or give that rule `cost: {{estimate: N}}`"
+                );
+            });
+        }
     }
 }
 
