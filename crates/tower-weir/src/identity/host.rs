@@ -1,5 +1,7 @@
 //! The host that a request is for. HTTP/1 has it in a header, and HTTP/2 in the URI.
 
+use std::cell::LazyCell;
+
 use http::header::HOST;
 
 use crate::RequestHead;
@@ -10,10 +12,9 @@ pub(super) fn of<'a>(head: &RequestHead<'a>) -> Result<Option<&'a [u8]>, Dispute
     let in_uri = head.uri().authority().map(|authority| authority.as_str().as_bytes());
     let lines = head.headers().get_all(HOST).iter().map(|line| line.as_bytes().trim_ascii());
     let mut hosts = lines.chain(in_uri);
-    match hosts.next() {
-        Some(first) if hosts.any(|other| canonical(other) != canonical(first)) => Err(Disputed),
-        first => Ok(first),
-    }
+    let Some(first) = hosts.next() else { return Ok(None) };
+    let agreed = LazyCell::new(|| canonical(first));
+    if hosts.all(|other| canonical(other) == *agreed) { Ok(Some(first)) } else { Err(Disputed) }
 }
 
 /// The one spelling of a host: in lower case, with no user, no port and no final dot.
