@@ -205,6 +205,7 @@ fn what_a_command_leaves_out_is_named() {
     assert!(operator.run("reset --user a").ok().contains("another tier's limits is not shown"));
     assert!(operator.run("usage --user a --tier glod").ok().contains(r#"lists the tier "glod""#));
     assert!(!operator.run("usage --user a --tier gold").ok().contains("caller with no"));
+    assert!(!operator.run("usage --user a --tier Gold").ok().contains("caller with no"));
 
     let for_all = || operator.run("override --rule api --everyone --shadow --for 1h").ok();
     assert!(!for_all().contains("of their own"));

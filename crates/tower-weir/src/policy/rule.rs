@@ -108,9 +108,11 @@ impl Rule {
         !self.tiers.is_empty()
     }
 
-    /// Whether this is one of its tiers.
+    /// Whether this is one of its tiers, in any letter case.
+    #[doc(hidden)]
     pub fn has_tier(&self, name: &str) -> bool {
-        self.tiers.iter().any(|(own, _)| own == name)
+        let name = name.trim().to_lowercase();
+        self.tiers.iter().any(|(own, _)| *own == name)
     }
 
     /// Whether its cost is an [estimate](Self::estimate).

@@ -252,9 +252,8 @@ fn tiers(rule: &Rule, default_tier: Option<&str>) -> Checked {
             "a caller with no known tier has no limit; set `default_tier`, or add `limit` to this rule",
         ));
     };
-    let listed = rule.tiers.iter().any(|(name, _)| name == default);
     require(
-        listed,
+        rule.has_tier(default),
         "tiers",
         format_args!(
             "the default tier {default:?} is not listed; list it, or add `limit` to this rule"
