@@ -6,7 +6,7 @@ use axum::Router;
 use axum::extract::Path;
 use axum::http::StatusCode;
 use parking_lot::Mutex;
-use tower_weir::{Call, Decision, Limiter, Policy};
+use tower_weir::{Call, Decision, Limiter};
 use weir_tests::Logs;
 
 use crate::support::*;
@@ -53,7 +53,7 @@ async fn a_lower_cost_gives_the_difference_back_and_a_higher_one_passes_the_limi
 async fn a_report_under_a_wrong_name_is_logged_once() {
     let rules = format!("{RULES}\n  - {{name: images, limit: 9/day, cost: {{estimate: 1}}}}");
     for wrong in ["tokns", "requests"] {
-        let limiter = Limiter::builder(Policy::from_yaml(&rules).unwrap()).build().unwrap();
+        let limiter = Limiter::builder(policy(&rules)).build().unwrap();
         let (logs, decision) = (Logs::capture(), admit(&limiter).await);
         decision.settle_rule("Images", 1).await;
         assert_eq!(logs.text(), "");

@@ -41,9 +41,11 @@ impl Decision {
     /// If the policy has no rule of that name with an estimate, the estimates stay and an error is
     /// logged, once.
     pub fn settle_rule(&self, rule: &str, cost: u64) -> Settling {
-        self.check_name(rule);
-        let named = self.all_rules().filter(|own| own.rule().name.eq_ignore_ascii_case(rule));
-        Settling(named.filter_map(|rule| report(rule, cost)).collect())
+        let named = || self.all_rules().filter(|own| own.rule().name.eq_ignore_ascii_case(rule));
+        if !named().any(|own| own.rule().is_estimated) {
+            self.check_name(rule);
+        }
+        Settling(named().filter_map(|rule| report(rule, cost)).collect())
     }
 
     /// The name of a rule that this request did not meet is no slip: a handler may serve several routes.
